@@ -1,0 +1,27 @@
+"""Tune a language model from preferences alone, with forward passes only.
+
+The names in `__all__` are the public surface. They load on first use, so that the command line starts
+without torch and the optimizers run without transformers.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from rlhfcomp.errors import UserError
+
+if TYPE_CHECKING:
+    from rlhfcomp import estimators, oracles, quantum
+    from rlhfcomp.optimizers.minimize import minimize
+    from rlhfcomp.tuning.run import tune
+
+__all__ = ["UserError", "estimators", "minimize", "oracles", "quantum", "tune"]
+
+_FUNCTION_HOMES = {"minimize": "rlhfcomp.optimizers.minimize", "tune": "rlhfcomp.tuning.run"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _FUNCTION_HOMES:
+        return getattr(import_module(_FUNCTION_HOMES[name]), name)
+    if name in __all__:
+        return import_module(f"rlhfcomp.{name}")
+    raise AttributeError(f"module 'rlhfcomp' has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""The `rlhfcomp` command: one file for each subcommand, with a `run(argv)`."""

@@ -1,0 +1,41 @@
+"""Choose the subcommand, and turn a user's error into a message."""
+
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from rlhfcomp.errors import UserError, suggest
+
+COMMANDS = {
+    "tune": "Tune an adapter from a judge's preferences.",
+    "preview": "Show the rows of a data file as they were understood.",
+    "check-judge": "Measure a judge on labelled pairs.",
+    "ablate": "Compare optimizers over a grid of problems and settings.",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    command, *arguments = (sys.argv[1:] if argv is None else argv) or ["--help"]
+    try:
+        if command in ("-h", "--help"):
+            print(_usage())
+        elif command in COMMANDS:
+            import_module(f"rlhfcomp.cli.{command.replace('-', '_')}").run(arguments)
+        else:
+            raise UserError(f"There is no command '{command}'. {suggest(command, COMMANDS)}")
+    except UserError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        # The reader, such as `head`, has seen enough. Python flushes once more at exit, so send that nowhere.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 0
+
+
+def _usage() -> str:
+    rows = "".join(f"\n  {name:13}{summary}" for name, summary in COMMANDS.items())
+    return f"usage: rlhfcomp COMMAND [--help]\n\ncommands:{rows}"

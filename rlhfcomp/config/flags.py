@@ -1,0 +1,88 @@
+"""A command line for any settings class: `--config FILE`, and each key as a flag."""
+
+import argparse
+import textwrap
+from collections.abc import Sequence
+from typing import Any, Literal, get_args, get_origin
+
+import yaml
+from pydantic import BaseModel
+
+from rlhfcomp.config.files import load
+from rlhfcomp.config.keys import Key, keys_of, sections_of
+from rlhfcomp.config.validation import S
+from rlhfcomp.errors import UserError
+
+_WIDTH = 100
+
+
+def parse_settings(settings: type[S], argv: Sequence[str], prog: str, description: str) -> S:
+    parser = argparse.ArgumentParser(
+        prog=prog,
+        usage="%(prog)s [--config FILE] [--KEY VALUE ...]",
+        description=description,
+        epilog=describe_keys(settings),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--config", metavar="FILE", help="a YAML file with the keys below; flags override it")
+    known, flags = parser.parse_known_args(argv)
+    return load(settings, known.config, _overrides(settings, flags))
+
+
+def describe_keys(settings: type[BaseModel]) -> str:
+    shared: dict[tuple[str, str], list[str]] = {}
+    for key in keys_of(settings):
+        kinds = shared.setdefault((key.name, _describe(key)), [])
+        kinds.extend([key.kind] if key.kind and not key.name.endswith(".kind") else [])
+    lines = ["keys:"]
+    for (name, text), kinds in shared.items():
+        note = f"[{', '.join(kinds)}] " if kinds else ""
+        label = f"  --{name} ".ljust(34)
+        lines.append(textwrap.fill(note + text, _WIDTH, initial_indent=label, subsequent_indent=" " * 34))
+    return "\n".join(lines)
+
+
+def _describe(key: Key) -> str:
+    field = key.field
+    meaning = " ".join((field.description or "").split())
+    if key.kind and key.name.endswith(".kind"):
+        return f"{key.kind}: {meaning}"
+    if get_origin(field.annotation) is Literal and len(choices := get_args(field.annotation)) > 1:
+        meaning += f" One of: {', '.join(map(str, choices))}."
+    if field.is_required():
+        return f"{meaning} Required."
+    if sections_of(field.annotation) or field.default_factory or field.default is None:
+        return meaning
+    return f"{meaning} Default: {field.default}."
+
+
+def _overrides(settings: type[BaseModel], flags: Sequence[str]) -> dict[str, Any]:
+    text_keys = {key.name for key in keys_of(settings) if _is_text(key.field.annotation)}
+    overrides, words = {}, iter(flags)
+    for word in words:
+        if not word.startswith("--"):
+            raise UserError(
+                f"Cannot place '{word}'. Give a recipe as --config FILE, and keys as --KEY VALUE."
+            )
+        flag, equals, attached = word.partition("=")
+        value = attached if equals else next(words, None)
+        if value is None or (not equals and value.startswith("--")):
+            raise UserError(f"{flag} needs a value, as in: {flag} VALUE")
+        name = flag.removeprefix("--").replace("-", "_")
+        overrides[name] = value if name in text_keys and value != "null" else _parse_value(flag, value)
+    return overrides
+
+
+def _is_text(annotation: Any) -> bool:
+    """Text is taken as typed: YAML would read 'Short: be brief' as a section, and 007 as a number."""
+    if get_origin(annotation) in (list, tuple, dict):
+        return False
+    return annotation is str or any(_is_text(member) for member in get_args(annotation))
+
+
+def _parse_value(flag: str, value: str) -> Any:
+    try:
+        return yaml.safe_load(value)
+    except (yaml.YAMLError, ValueError):
+        raise UserError(f"Cannot read {flag} {value!r}. Write the value as you would in YAML.") from None

@@ -1,0 +1,29 @@
+"""Errors that the user can fix, and the wording that they share."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from importlib import import_module
+from types import ModuleType
+
+
+class UserError(ValueError):
+    """Bad input. The message names the cause and the fix; the command line prints it with no traceback."""
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or all of them when none is near."""
+    choices = sorted(known)
+    if nearest := get_close_matches(name.lower(), choices, n=1):
+        return f"Did you mean '{nearest[0]}'?"
+    return f"Choose from: {', '.join(choices)}."
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or name the extra that installs it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise UserError(
+            f"This needs '{module}', which comes with the '{extra}' extra. "
+            f'In the rlhfcomp folder, run: pip install ".[{extra}]"'
+        ) from error

@@ -1,0 +1,52 @@
+"""What the rest of the package may ask of a judge: verdicts and orders, never scores."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Protocol, runtime_checkable
+
+from rlhfcomp.data.records import Prompt
+
+
+@dataclass(frozen=True)
+class Match:
+    """Two replies to one prompt."""
+
+    prompt: Prompt
+    first: str
+    second: str
+
+
+class Verdict(IntEnum):
+    """The winner of a match, signed like a comparison."""
+
+    FIRST = -1
+    TIE = 0
+    SECOND = 1
+
+
+class Judge(Protocol):
+    calls: int
+    """Judge calls so far: replies scored, or pairs shown."""
+    calls_per_match: int
+    """The most that one verdict costs."""
+
+    def decide(self, matches: Sequence[Match]) -> list[Verdict | None]:
+        """One verdict for each match, or None where the answer was unreadable. Equal replies tie for free."""
+
+    def health(self) -> dict[str, float]:
+        """Counts that show how the judge behaved, for the summary."""
+
+    def warnings(self) -> list[str]:
+        """What the user should know about the verdicts so far, in plain sentences."""
+
+    def close(self) -> None:
+        """Let go of servers and connections."""
+
+
+@runtime_checkable
+class Ranker(Judge, Protocol):
+    """A judge that orders any number of replies to a prompt, for at most one call each."""
+
+    def rank(self, groups: Sequence[tuple[Prompt, Sequence[str]]]) -> list[list[int]]:
+        """For each reply, how many in its group are worse. Tied replies share a rank."""

@@ -1,0 +1,46 @@
+"""What a method is: settings, plus `init` and `step` over explicit state."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, Protocol, TypeVar
+
+import torch
+from torch import Tensor
+
+from rlhfcomp.oracles.counting import CountingOracle
+
+
+class StopReason(StrEnum):
+    BUDGET = "budget"
+    """The next comparisons would exceed the budget. A larger one may find a better point."""
+    RESOLUTION = "resolution"
+    """Steps have shrunk to what float64 or the oracle can tell apart. More comparisons will not help."""
+
+
+@dataclass(frozen=True)
+class Step:
+    """What a method has to say about one step."""
+
+    stop: StopReason | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+class State(Protocol):
+    x: Tensor
+    """The point to return if the run ends now. It is replaced, never written to."""
+
+
+S = TypeVar("S", bound=State)
+
+
+class Optimizer(Protocol[S]):
+    """A method. Its options are the fields of a `Settings` class, so a recipe can set them."""
+
+    def comparisons_per_step(self, n: int) -> int:
+        """The budget that pays for one step in n dimensions."""
+
+    def init(self, x0: Tensor, generator: torch.Generator) -> S:
+        """The state at x0. All randomness comes from `generator`, which lives on the CPU."""
+
+    def step(self, state: S, oracle: CountingOracle) -> Step:
+        """Advance `state` in place. The oracle may raise `BudgetExhausted` at any comparison."""

@@ -1,0 +1,28 @@
+"""Methods by name."""
+
+from collections.abc import Mapping
+from pkgutil import resolve_name
+from typing import Any
+
+from rlhfcomp.config.validation import validate
+from rlhfcomp.errors import UserError, suggest
+from rlhfcomp.optimizers.protocol import Optimizer
+
+METHODS = {
+    "posterior-tr": "rlhfcomp.optimizers.posterior_tr:PosteriorTR",
+    "comparison-tr": "rlhfcomp.optimizers.comparison_tr:ComparisonTR",
+    "lazy-tr": "rlhfcomp.optimizers.lazy_tr:LazyTR",
+    "sign-sgd": "rlhfcomp.optimizers.baselines.sign_sgd:SignSGD",
+    "zo-sign-sgd": "rlhfcomp.optimizers.baselines.zo_sign_sgd:ZOSignSGD",
+    "stp": "rlhfcomp.optimizers.baselines.stp:STP",
+    "rank-sgd": "rlhfcomp.optimizers.baselines.rank_sgd:RankSGD",
+    "scobo": "rlhfcomp.optimizers.baselines.scobo:SCOBO",
+    "cma-es": "rlhfcomp.optimizers.baselines.cma_es:CMAES",
+    "one-plus-one-cma": "rlhfcomp.optimizers.baselines.one_plus_one_cma:OnePlusOneCMA",
+}
+
+
+def build_optimizer(method: str, options: Mapping[str, Any]) -> Optimizer:
+    if method not in METHODS:
+        raise UserError(f"There is no method '{method}'. {suggest(method, METHODS)}")
+    return validate(resolve_name(METHODS[method]), options, source=f"the options of {method}")

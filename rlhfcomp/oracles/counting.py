@@ -1,0 +1,55 @@
+"""The gate that every comparison passes: it counts, holds the budget and checks the answers."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from rlhfcomp.errors import UserError
+from rlhfcomp.oracles.protocol import Compare
+
+
+class BudgetExhausted(Exception):
+    """The next batch of comparisons would exceed the budget, so none of it was asked."""
+
+
+class CountingOracle:
+    """A `Compare` that lets through nothing but signs, and no more than `budget` of them."""
+
+    def __init__(self, compare: Compare, budget: float = math.inf) -> None:
+        self._compare = compare
+        self.budget = budget
+        self.comparisons = 0
+
+    @property
+    def remaining(self) -> float:
+        return self.budget - self.comparisons
+
+    def __call__(self, a: Tensor, b: Tensor) -> Tensor:
+        """Compare rows. Either side may be one point, which then meets every row of the other."""
+        a, b = torch.broadcast_tensors(torch.atleast_2d(a), torch.atleast_2d(b))
+        if len(a) > self.remaining:
+            raise BudgetExhausted
+        if len(a) == 0:
+            return a.new_zeros(0)
+        # Copies keep a `compare` that writes to its arguments away from the optimizer's state.
+        answer = self._compare(a.clone(), b.clone())
+        self.comparisons += len(a)
+        return _as_signs(answer, len(a)).to(a.device)
+
+
+def _as_signs(answer: object, batch: int) -> Tensor:
+    expected = f"It must return {batch} signs of f(a) - f(b), each -1, 0 or 1, with shape ({batch},)."
+    try:
+        signs = torch.as_tensor(answer).detach()
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise UserError(f"compare returned a {type(answer).__name__}. {expected}") from error
+    if signs.dtype == torch.bool:
+        raise UserError(f"compare returned booleans, which cannot tell a win from a tie. {expected}")
+    if signs.shape != (batch,):
+        raise UserError(f"compare returned shape {tuple(signs.shape)}. {expected}")
+    signs = signs.to(torch.float64)
+    wrong = signs[(signs != 0) & (signs.abs() != 1)]
+    if len(wrong):
+        raise UserError(f"compare returned the value {wrong[0].item()}. {expected}")
+    return signs

@@ -1,0 +1,19 @@
+"""Checks on the points that users hand in."""
+
+import torch
+from torch import Tensor
+
+from rlhfcomp.errors import UserError
+
+
+def as_point(value: object, name: str) -> Tensor:
+    """A float64 copy of a finite vector with at least one entry."""
+    try:
+        point = torch.as_tensor(value, dtype=torch.float64).detach().clone()
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise UserError(f"{name} must be a vector of numbers, not a {type(value).__name__}.") from error
+    if point.ndim != 1 or len(point) == 0:
+        raise UserError(f"{name} must have shape (n,) with n >= 1, but has shape {tuple(point.shape)}.")
+    if not point.isfinite().all():
+        raise UserError(f"{name} holds NaN or infinity. Give a finite point.")
+    return point
