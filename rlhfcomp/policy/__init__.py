@@ -1,0 +1,1 @@
+"""The language model: loading, templates, sampling and log-probabilities."""
