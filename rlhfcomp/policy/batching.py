@@ -1,11 +1,15 @@
-"""Batches sized by tokens, which shrink when memory runs out."""
+"""Batches sized by tokens. They are dealt over the processes, and halved when memory runs out."""
 
+import math
+from bisect import bisect_left
 from collections.abc import Callable, Sequence
+from itertools import chain
 from typing import TypeVar
 
 import torch
 from torch import Tensor
 
+from rlhfcomp import ranks
 from rlhfcomp.errors import UserError
 
 Item = TypeVar("Item")
@@ -19,24 +23,41 @@ def map_in_batches(
     max_tokens: int,
 ) -> list[Output]:
     """Run `work` on items of similar length, at most `max_tokens` with padding at once. Keeps the order."""
-    # Longest first: the first item sets a batch's width, and a lack of memory shows at once.
-    order = sorted(range(len(items)), key=lambda index: -length(items[index]))
-    outputs: dict[int, Output] = {}
-    while (done := len(outputs)) < len(items):
-        width = max(1, length(items[order[done]]))
-        batch = order[done : done + max(1, max_tokens // width)]
+    lengths = [max(1, length(item)) for item in items]
+
+    def attempt(batch: list[int]) -> list[Output]:
         try:
-            outputs.update(zip(batch, work([items[index] for index in batch]), strict=True))
+            return list(work([items[index] for index in batch]))
         except RuntimeError as error:
             if not _is_out_of_memory(error):
                 raise
-            if len(batch) == 1:
-                raise UserError(
-                    f"One sequence of {width} tokens does not fit in memory. "
-                    "Use shorter prompts and replies, half precision, or a smaller model."
-                ) from error
-            max_tokens = len(batch) // 2 * width
+        # Out here the error is gone, and with it the tensors that its traceback held.
+        if len(batch) == 1:
+            raise UserError(
+                f"One sequence of {lengths[batch[0]]} tokens does not fit in memory. "
+                "Use shorter prompts and replies, half precision, or a smaller model."
+            )
+        return attempt(batch[: len(batch) // 2]) + attempt(batch[len(batch) // 2 :])
+
+    batches = plan_batches(lengths, max_tokens, ranks.count())
+    outputs = dict(zip(chain(*batches), chain(*ranks.deal(attempt, batches)), strict=True))
     return [outputs[index] for index in range(len(items))]
+
+
+def plan_batches(lengths: Sequence[int], max_tokens: int, processes: int) -> list[list[int]]:
+    """Indices in batches of about equal size, as many for each process."""
+    # Longest first: the first item sets a batch's width, and a lack of memory shows at once.
+    order = sorted(range(len(lengths)), key=lambda index: -lengths[index])
+
+    def pack(tokens: int) -> list[list[int]]:
+        batches, start = [], 0
+        while start < len(order):
+            batches.append(order[start : start + max(1, tokens // lengths[order[start]])])
+            start += len(batches[-1])
+        return batches
+
+    wanted = math.ceil(len(pack(max_tokens)) / processes) * processes
+    return pack(bisect_left(range(max_tokens), True, key=lambda tokens: len(pack(tokens)) <= wanted))
 
 
 def _is_out_of_memory(error: RuntimeError) -> bool:

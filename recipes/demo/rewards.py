@@ -1,0 +1,10 @@
+"""The demo's judge prefers the more cheerful reply. Copy this file to write your own."""
+
+from rlhfcomp.errors import import_extra
+
+_analyzer = import_extra("vaderSentiment.vaderSentiment", "demo").SentimentIntensityAnalyzer()
+
+
+def score(prompts: list[str], replies: list[str]) -> list[float]:
+    """One number for each reply; higher is better. Only the order within a prompt is used."""
+    return [_analyzer.polarity_scores(reply)["compound"] for reply in replies]

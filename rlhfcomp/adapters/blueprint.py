@@ -1,0 +1,124 @@
+"""An adapter's settings, checked against a model: what to record, how to calibrate, and how to score."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from rlhfcomp.adapters.adapter import Adapter, Site
+from rlhfcomp.adapters.anatomy import Anatomy
+from rlhfcomp.adapters.cached_scorer import CachedScorer
+from rlhfcomp.adapters.custom import custom_sites
+from rlhfcomp.adapters.lora_files import read_lora
+from rlhfcomp.adapters.mix import mix_sites
+from rlhfcomp.adapters.outlet import Outlet
+from rlhfcomp.adapters.probing import differentiate, probe_length
+from rlhfcomp.adapters.scorer import Scorer
+from rlhfcomp.adapters.settings import (
+    AdapterSettings,
+    CustomSettings,
+    MixSettings,
+    SteerSettings,
+    TinyLoraSettings,
+)
+from rlhfcomp.adapters.steer import steer_outlet, steer_sites, steer_taps
+from rlhfcomp.adapters.taylor_scorer import TaylorScorer
+from rlhfcomp.adapters.tinylora import tinylora_sites
+from rlhfcomp.adapters.whitening import unwhitened, whitened
+from rlhfcomp.policy.hooks import Tap
+from rlhfcomp.policy.policy import Policy
+from rlhfcomp.policy.replies import Reply, lengths_of, sum_by_reply, trace_of, traces_in_chunks
+from rlhfcomp.progress import say
+
+CALIBRATION_REPLIES = 128
+_RANGING_REPLIES = 4
+_FISHER_REPLIES = 48
+
+
+class Blueprint:
+    def __init__(self, settings: AdapterSettings, policy: Policy, seed: int) -> None:
+        """Quick, so that a bad setting shows before any sampling."""
+        self.policy, self._settings, self._seed = policy, settings, seed
+        model = policy.model
+        self._anatomy = Anatomy.of(model)
+        self._outlet: Outlet | None = None
+        self._sites: dict[str, Site] = {}
+        self.calibration_taps: Mapping[str, Tap] = {}
+        match settings:
+            case SteerSettings():
+                self._blocks = self._anatomy.choose(settings.layers)
+                if self._blocks == [len(self._anatomy.blocks) - 1]:
+                    self._outlet = Outlet.of(policy, self._anatomy)
+                self.calibration_taps = self.taps or steer_taps(self._anatomy, self._blocks)
+            case TinyLoraSettings():
+                blocks = self._anatomy.choose(settings.layers)
+                self._sites = tinylora_sites(model, self._anatomy, blocks, settings.dim, settings.rank, seed)
+            case MixSettings():
+                self._sites = mix_sites([read_lora(folder, model) for folder in settings.adapters])
+            case CustomSettings():
+                self._sites = custom_sites(settings, model, model.device)
+        self.dim = settings.dim if isinstance(settings, SteerSettings) else _dim_of(self._sites)
+
+    @property
+    def taps(self) -> Mapping[str, Tap]:
+        """What `scorer` and `measure_kl` need in a trace."""
+        return self._outlet.taps if self._outlet else {}
+
+    @torch.no_grad()
+    def calibrate(self, replies: Sequence[Reply]) -> Adapter:
+        """From the base model's traces, with `calibration_taps`."""
+        if self._outlet:
+            adapter = steer_outlet(self.policy, self._outlet, replies, self.dim)
+        else:
+            device = self.policy.model.device
+            sites = self._sites or steer_sites(self._anatomy, self._blocks, replies, self.dim, device)
+            adapter = self._whiten_by_probing(sites, replies)
+        if adapter.dim < self.dim:
+            say(
+                f"Only {adapter.dim} of the adapter's {self.dim} directions change this model, so those are tuned."
+            )
+        return adapter if self._settings.whiten else unwhitened(adapter, self._seed)
+
+    def scorer(self, adapter: Adapter, replies: Sequence[Reply], theta: Tensor) -> Scorer:
+        """For replies that were traced at θ."""
+        if self._outlet:
+            return CachedScorer.of(self.policy.head, self._outlet, adapter, replies, theta)
+        return TaylorScorer.of(self.policy, adapter, replies, theta)
+
+    def restore_scorer(self, tensors: Mapping[str, Tensor]) -> Scorer:
+        return CachedScorer(self.policy.head, tensors) if self._outlet else TaylorScorer(tensors)
+
+    @torch.no_grad()
+    def measure_kl(self, adapter: Adapter, replies: Sequence[Reply], theta: Tensor) -> Tensor:
+        """Each reply's KL from the base model over the whole vocabulary, for replies sampled at θ."""
+        policy, edit = self.policy, adapter.edit(theta)
+        # In half precision, undoing the push would add rounding errors that read as KL.
+        if not self._outlet or torch.finfo(policy.model.dtype).bits < 32:
+            return policy.kl_from_base(replies)
+        change = edit.layers[self._outlet.layer]
+        base = [
+            self._outlet.hidden(trace, -(trace["input"] @ change.down.T) @ change.up[0].T)
+            for trace in traces_in_chunks(replies, policy.model.device)
+        ]
+        return sum_by_reply(policy.head.kl(trace_of(replies, "hidden"), torch.cat(base)), lengths_of(replies))
+
+    def _whiten_by_probing(self, sites: Mapping[str, Site], replies: Sequence[Reply]) -> Adapter:
+        identity = torch.eye(_dim_of(sites), dtype=torch.float64)
+        raw = Adapter(sites, changes_cache=True, fisher=identity, pull=identity)
+        length = probe_length(self.policy.model.dtype)
+        # A first look at a few replies finds how far to probe along each coordinate.
+        probes = torch.full((raw.dim,), length / 16, dtype=torch.float64)
+        for count in (_RANGING_REPLIES, _FISHER_REPLIES):
+            spaced = replies[:: max(1, len(replies) // count)]
+            fisher = differentiate(self.policy, raw, spaced, raw.origin(), probes).fisher
+            probes = (length * fisher.diag().rsqrt()).clamp(max=256 * length)
+        # The user's own adapters are all worth trying, however strong each one is.
+        flat = isinstance(self._settings, MixSettings | CustomSettings)
+        return whitened(
+            replace(raw, fisher=fisher), torch.linalg.pinv(fisher, hermitian=True) if flat else identity
+        )
+
+
+def _dim_of(sites: Mapping[str, Site]) -> int:
+    return len(next(iter(sites.values())).core)

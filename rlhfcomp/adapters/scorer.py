@@ -1,0 +1,17 @@
+"""Scorers say how any θ would change the log-probability of fixed replies, without running the model."""
+
+from collections.abc import Mapping
+from typing import Protocol
+
+from torch import Tensor
+
+
+class Scorer(Protocol):
+    tensors: Mapping[str, Tensor]
+    """All that the scorer knows, which is what a checkpoint keeps."""
+
+    def log_ratios(self, thetas: Tensor) -> Tensor:
+        """(candidates, replies): log π_θ(reply) - log π_base(reply)."""
+
+    def kl(self, theta: Tensor) -> float:
+        """The mean KL of a reply from the base model, along these replies."""

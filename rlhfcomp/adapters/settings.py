@@ -1,0 +1,62 @@
+"""The `adapter` section of a recipe, for each kind of adapter."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+
+from rlhfcomp.config.plugins import Reference
+from rlhfcomp.config.settings import Location, Settings
+
+Dimension = Annotated[int, Field(ge=1, le=4096, description="How many numbers are tuned.")]
+
+
+class _Shared(Settings):
+    start: Location | None = None
+    """A PEFT LoRA folder to tune on top of. KL and wins are measured from it, and the export includes it."""
+    whiten: bool = True
+    """Scale θ so that distance is KL. Switch it off only for an ablation."""
+
+
+class SteerSettings(_Shared):
+    kind: Literal["steer"] = "steer"
+    """Add a vector to the output of a block's MLP. The fastest, and the default."""
+    dim: Dimension = 64
+    layers: list[int] = Field([-1], min_length=1)
+    """The blocks to change, counted from 0; -1 is the last."""
+
+
+class TinyLoraSettings(_Shared):
+    kind: Literal["tinylora"]
+    """Remix the top singular directions of every linear layer in the chosen blocks."""
+    dim: Dimension = 64
+    layers: list[int] = Field([-1], min_length=1)
+    """The blocks to change, counted from 0; -1 is the last."""
+    rank: int = Field(8, ge=1)
+    """How many singular directions of each layer."""
+
+
+class MixSettings(_Shared):
+    kind: Literal["mix"]
+    """Weigh LoRA adapters that you already have."""
+    adapters: list[Location] = Field(min_length=1)
+    """Their folders."""
+
+
+class CustomSettings(_Shared):
+    kind: Literal["custom"]
+    """Your own directions."""
+    factory: Reference
+    """FILE.py:NAME of a function (model, **options) -> {layer name: (down, up)}."""
+    options: dict[str, Any] = Field(default_factory=dict)
+    """Keyword arguments for the factory."""
+
+
+def _steer_by_default(section: Any) -> Any:
+    return {"kind": "steer", **section} if isinstance(section, dict) else section
+
+
+AdapterSettings = Annotated[
+    SteerSettings | TinyLoraSettings | MixSettings | CustomSettings,
+    Field(discriminator="kind"),
+    BeforeValidator(_steer_by_default),
+]

@@ -1,0 +1,105 @@
+"""A batch of sequences on their way through the model, with their key-value cache."""
+
+import inspect
+from collections.abc import Hashable, Mapping, Sequence
+from functools import cache
+from os.path import commonprefix
+from typing import Any
+
+import torch
+from torch import Tensor
+from transformers import PreTrainedModel
+
+from rlhfcomp.policy.batching import pad_left, positions_of
+from rlhfcomp.policy.edits import Edit
+from rlhfcomp.policy.hooks import Tap, recording, skipping
+from rlhfcomp.policy.kv_cache import spread
+from rlhfcomp.policy.templates import Tokens
+
+
+class Batch:
+    """Starts with all but the last token of each context read. Tokens that rows share are read once."""
+
+    def __init__(
+        self,
+        model: PreTrainedModel,
+        edit: Edit,
+        contexts: Sequence[Tokens],
+        variants: Sequence[int],
+        room: int,
+    ) -> None:
+        """`room` is the most tokens that will be fed to each row."""
+        self._model, self._edit, self.room = model, edit, room
+        self.last_context_tokens = torch.tensor([context[-1] for context in contexts], device=model.device)
+        self._cache: Any = None
+        self._mask = torch.zeros(1, 0, dtype=torch.long, device=model.device)
+        self._variants = [0]
+
+        # The cache grows like a tree: one root, a branch for each variant, a twig for each distinct prompt.
+        heads = [context[:-1] for context in contexts]
+        shared = len(commonprefix(heads)) if self._allows_gaps() else 0
+        branches = variants if edit.changes_cache else [0] * len(contexts)
+        place = [0] * len(contexts)
+        for start, stop in ((0, shared), (shared, None)):
+            keys = [(branch, head[start:stop]) for branch, head in zip(branches, heads, strict=True)]
+            leaders, new_place = _distinct(keys)
+            self.keep([place[row] for row in leaders])
+            self._variants = [branches[row] for row in leaders]
+            ids, mask = pad_left([keys[row][1] for row in leaders], model.device)
+            if ids.numel():
+                self.feed(ids, mask)
+            place = new_place
+        index = torch.tensor(place, device=model.device)
+        self._mask, self._variants = self._mask[index], list(variants)
+        if self._cache is not None:
+            spread(self._cache, index, room)
+
+    def keep(self, rows: Sequence[int]) -> None:
+        """Continue with these rows. One that is named twice is copied."""
+        if list(rows) == list(range(len(self._variants))):
+            return
+        index = torch.tensor(rows, device=self._mask.device)
+        self._mask, self._variants = self._mask[index], [self._variants[row] for row in rows]
+        if self._cache is not None:
+            self._cache.reorder_cache(index)
+
+    def feed(self, ids: Tensor, mask: Tensor, taps: Mapping[str, Tap] | None = None) -> dict[str, Tensor]:
+        """Read more tokens. Returns (rows, tokens, width) for each tap, and the final states as `hidden`."""
+        self._mask = torch.cat([self._mask, mask], dim=1)
+        inputs = forward_inputs(self._model, ids, self._mask)
+        with (
+            self._edit.applied(self._model, self._variants),
+            recording(self._model, taps or {}) as seen,
+            skipping(self._model.get_output_embeddings()) as hidden,
+        ):
+            self._cache = self._model(**inputs, cache=self._cache, use_cache=True).cache
+        return {name: value.reshape(*ids.shape, -1) for name, value in {**seen, "hidden": hidden[0]}.items()}
+
+    def _allows_gaps(self) -> bool:
+        """Padding after a shared prefix is harmless to full attention, but a window or a recurrence counts it."""
+        config = self._model.config.get_text_config()
+        kinds = set(getattr(config, "layer_types", None) or ["full_attention"])
+        windowed = getattr(config, "sliding_window", None) or getattr(config, "window_size", None)
+        return _takes_positions(type(self._model)) and kinds == {"full_attention"} and not windowed
+
+
+def forward_inputs(model: PreTrainedModel, ids: Tensor, mask: Tensor) -> dict[str, Tensor]:
+    """`mask` also covers any tokens that were read before `ids`."""
+    inputs = {"input_ids": ids, "attention_mask": mask}
+    if _takes_positions(type(model)):
+        inputs["position_ids"] = positions_of(mask)[:, -ids.shape[1] :]
+    return inputs
+
+
+@cache
+def _takes_positions(architecture: Any) -> bool:
+    return "position_ids" in inspect.signature(architecture.forward).parameters
+
+
+def _distinct(keys: Sequence[Hashable]) -> tuple[list[int], list[int]]:
+    """The first row with each key, and for every row the number of its key."""
+    leaders: dict[Hashable, int] = {}
+    for row, key in enumerate(keys):
+        leaders.setdefault(key, row)
+    numbers = {key: number for number, key in enumerate(leaders)}
+    return list(leaders.values()), [numbers[key] for key in keys]

@@ -1,0 +1,48 @@
+"""Low-rank changes to a model's linear layers. Each row of a batch may carry its own."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+
+from torch import Tensor, nn
+
+from rlhfcomp.policy.hooks import rewriting
+
+
+@dataclass(frozen=True)
+class LowRank:
+    """Variant v adds `up[v] @ down @ x` to a layer's output."""
+
+    down: Tensor
+    """(rank, inputs)"""
+    up: Tensor
+    """(variants, outputs, rank)"""
+
+
+@dataclass(frozen=True)
+class Edit:
+    """Several variants of a model, by the names of the layers that they change. Empty for the base model."""
+
+    layers: Mapping[str, LowRank] = field(default_factory=dict)
+    changes_cache: bool = False
+    """Whether any attention follows the layers. If none does, variants share the work on a prompt."""
+
+    @contextmanager
+    def applied(self, model: nn.Module, variants: Sequence[int]) -> Iterator[None]:
+        """Row i of each forward pass runs as `variants[i]`. The model's weights stay as they are."""
+        chosen = list(variants[:1] if len(set(variants)) == 1 else variants)
+        with ExitStack() as hooks:
+            for name, change in self.layers.items():
+                add = partial(_add_low_rank, change.down, change.up[chosen], len(variants))
+                hooks.enter_context(rewriting(model.get_submodule(name), add))
+            yield
+
+
+BASE = Edit()
+
+
+def _add_low_rank(down: Tensor, up: Tensor, rows: int, inputs: Tensor, output: Tensor) -> Tensor:
+    # As in PEFT, the change is worked out in float32 also for a half-precision model.
+    code = inputs.reshape(rows, -1, inputs.shape[-1]).to(down.dtype) @ down.T
+    return (output + (code @ up.mT).reshape(output.shape)).to(output.dtype)

@@ -1,0 +1,96 @@
+"""The last step of a model, from final hidden states to log-probabilities."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from rlhfcomp import ranks
+from rlhfcomp.errors import UserError
+from rlhfcomp.policy.hooks import rewriting
+
+LOGIT_ROWS = 128
+"""The most positions whose full-vocabulary logits exist at once, however large the batch."""
+
+
+@dataclass(frozen=True)
+class Head:
+    """logits = squash(projection(hidden)), where squash is the model's scale and soft cap, then temperature."""
+
+    projection: nn.Linear
+    scale: float
+    cap: float | None
+    temperature: float
+
+    @classmethod
+    def of(cls, model: nn.Module, temperature: float) -> Self:
+        """Architectures name the scale and the cap in many ways, so both are measured."""
+        projection = model.get_output_embeddings()  # type: ignore[operator]
+        probes = torch.tensor([2.0**-7, 1.0, -3.0, 2.0**14], device=projection.weight.device)
+
+        def inject(_: Tensor, output: Tensor) -> Tensor:
+            return probes.repeat(output.shape[-1])[: output.shape[-1]].expand_as(output)
+
+        with torch.no_grad(), rewriting(projection, inject):
+            token = torch.zeros(1, 1, dtype=torch.long, device=probes.device)
+            logits = model(input_ids=token, use_cache=False).logits[0, -1, : len(probes)].float()
+        slope_near, slope_far = (logits / probes)[[0, -1]].tolist()
+        capped = slope_far < slope_near / 2
+        head = cls(
+            projection,
+            slope_near if capped else slope_far,
+            logits[-1].item() if capped else None,
+            temperature,
+        )
+        if not torch.allclose(head.squash(probes) * temperature, logits, rtol=0.02):
+            raise UserError(
+                f"{type(model).__name__} reworks its logits by more than a scale and a soft cap, "
+                "which is not supported. Choose a model of another architecture."
+            )
+        return head
+
+    def project(self, hidden: Tensor) -> Tensor:
+        return self.projection(hidden.to(self.projection.weight)).float()
+
+    def squash(self, projected: Tensor) -> Tensor:
+        if self.cap is None:
+            return projected * (self.scale / self.temperature)
+        return torch.tanh(projected * (self.scale / self.cap)) * (self.cap / self.temperature)
+
+    def slope(self, projected: Tensor) -> Tensor:
+        """The derivative of `squash`."""
+        saturation = 0 * projected if self.cap is None else torch.tanh(projected * (self.scale / self.cap))
+        return (1 - saturation**2) * (self.scale / self.temperature)
+
+    def chunks(self, *per_token: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        """Slices of per-token tensors, on the model's device, whose logits are few enough to hold."""
+        for parts in zip(*(tensor.split(LOGIT_ROWS) for tensor in per_token), strict=True):
+            yield tuple(part.to(self.projection.weight.device) for part in parts)
+
+    def distribution(self, hidden: Tensor) -> tuple[Tensor, Tensor]:
+        """The projected logits, and the probabilities."""
+        projected = self.project(hidden)
+        return projected, self.squash(projected).softmax(dim=-1)
+
+    def log_probs(self, hidden: Tensor, tokens: Tensor) -> Tensor:
+        """The log-probability of each token, given the hidden state before it."""
+        return self._map(lambda h, t: self._log_softmax(h).gather(1, t[:, None])[:, 0], hidden, tokens)
+
+    def kl(self, hidden: Tensor, base_hidden: Tensor) -> Tensor:
+        """For each position, the exact KL of the next-token distribution from the base one."""
+
+        def divergence(ours: Tensor, base: Tensor) -> Tensor:
+            log_p = self._log_softmax(ours)
+            return (log_p.exp() * (log_p - self._log_softmax(base))).sum(dim=1)
+
+        return self._map(divergence, hidden, base_hidden).clamp(min=0)
+
+    @torch.no_grad()
+    def _map(self, function: Callable[..., Tensor], *per_token: Tensor) -> Tensor:
+        parts = ranks.deal(lambda chunk: function(*chunk).cpu(), list(self.chunks(*per_token)))
+        return torch.cat(parts).double()
+
+    def _log_softmax(self, hidden: Tensor) -> Tensor:
+        return self.squash(self.project(hidden)).log_softmax(dim=-1)

@@ -1,0 +1,53 @@
+"""Temporary hooks on a model: to read what a module sees, or to change what it returns."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal
+
+from torch import Tensor, nn
+
+
+@dataclass(frozen=True)
+class Tap:
+    """A place to read activations."""
+
+    module: str
+    side: Literal["input", "output"]
+
+
+@contextmanager
+def recording(model: nn.Module, taps: Mapping[str, Tap]) -> Iterator[dict[str, Tensor]]:
+    """Yields a dict that holds each tap's latest activations."""
+    seen: dict[str, Tensor] = {}
+
+    def record(name: str, side: str, module: nn.Module, inputs: tuple[Tensor, ...], output: Any) -> None:
+        value = inputs if side == "input" else output
+        seen[name] = value[0] if isinstance(value, tuple) else value
+
+    with ExitStack() as hooks:
+        for name, tap in taps.items():
+            module = model.get_submodule(tap.module)
+            hooks.enter_context(module.register_forward_hook(partial(record, name, tap.side)))
+        yield seen
+
+
+@contextmanager
+def rewriting(module: nn.Module, rewrite: Callable[[Tensor, Tensor], Tensor]) -> Iterator[None]:
+    """Replace the module's output by `rewrite(input, output)`. Taps see the new output."""
+    with module.register_forward_hook(lambda _, inputs, output: rewrite(inputs[0], output), prepend=True):
+        yield
+
+
+@contextmanager
+def skipping(module: nn.Module) -> Iterator[list[Tensor]]:
+    """Yields the inputs of a per-token module, and hands it an empty batch in their place."""
+    taken: list[Tensor] = []
+
+    def take(_: nn.Module, inputs: tuple[Any, ...]) -> tuple[Any, ...]:
+        taken.append(inputs[0])
+        return (inputs[0][:, :0], *inputs[1:])
+
+    with module.register_forward_pre_hook(take):
+        yield taken

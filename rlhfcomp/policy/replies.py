@@ -1,0 +1,57 @@
+"""Replies in tokens, with what the model computed on them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from rlhfcomp.data.records import Prompt
+from rlhfcomp.policy.templates import Tokens
+
+
+@dataclass(frozen=True)
+class Request:
+    prompt: Prompt
+    seed: int
+    """Requests with the same seed share their sampling noise."""
+    variant: int = 0
+
+
+@dataclass(frozen=True)
+class Reply:
+    prompt: Prompt
+    text: str
+    context: Tokens
+    tokens: Tokens
+    """Ends with one stop token, unless the length limit cut the reply."""
+    trace: Mapping[str, Tensor] = field(default_factory=dict, compare=False, repr=False)
+    """On the CPU: the final `hidden` states, a sketch of each distribution, and the taps that were asked for.
+
+    Row t is from the position that predicts token t.
+    """
+
+
+def full_length(reply: Reply) -> int:
+    return len(reply.context) + len(reply.tokens)
+
+
+def trace_of(replies: Sequence[Reply], tap: str) -> Tensor:
+    """One row for each token of each reply."""
+    return torch.cat([reply.trace[tap] for reply in replies])
+
+
+def traces_in_chunks(replies: Sequence[Reply], device: torch.device) -> Iterator[dict[str, Tensor]]:
+    """The whole traces, about a thousand tokens at a time."""
+    count = max(1, 1024 // max(len(reply.tokens) for reply in replies))
+    for start in range(0, len(replies), count):
+        yield {tap: trace_of(replies[start : start + count], tap).to(device) for tap in replies[0].trace}
+
+
+def lengths_of(replies: Sequence[Reply]) -> Tensor:
+    return torch.tensor([len(reply.tokens) for reply in replies])
+
+
+def sum_by_reply(per_token: Tensor, lengths: Tensor) -> Tensor:
+    """Sum over the first axis. Unlike `index_add`, this adds in a fixed order on every device."""
+    return torch.segment_reduce(per_token, "sum", lengths=lengths.to(per_token.device))

@@ -1,0 +1,28 @@
+"""A next-token distribution in a few dozen weighted tokens, in place of the whole vocabulary.
+
+Along a row, Σ weight · f(token) estimates the mean of f under that distribution. The likeliest tokens have
+their own probability as weight. Evenly spaced draws from the tail share the rest, so no mass is ignored.
+"""
+
+import torch
+from torch import Tensor
+
+TOP_TOKENS = 20
+TAIL_DRAWS = 12
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
+
+
+def sketch(projected: Tensor, probabilities: Tensor, taken: Tensor, positions: Tensor) -> dict[str, Tensor]:
+    """`tokens`, their `weights`, and their `projected` logits. Column 0 is the token taken, with weight 0."""
+    vocabulary = probabilities.shape[1]
+    top_weights, top = probabilities.topk(min(TOP_TOKENS, vocabulary))
+    cumulative = probabilities.scatter(1, top, 0).cumsum_(dim=1)
+    tail_mass = cumulative[:, -1:]
+    # The offset sweeps [0, 1) along a reply, so the errors of its tokens cancel.
+    offsets = ((positions[:, None] + 1) * _GOLDEN_RATIO).frac()
+    quantiles = (torch.arange(TAIL_DRAWS, device=offsets.device) + offsets) / TAIL_DRAWS
+    drawn = torch.searchsorted(cumulative, quantiles * tail_mass).clamp(max=vocabulary - 1)
+
+    tokens = torch.cat([taken[:, None], top, drawn], dim=1)
+    weights = torch.cat([0 * tail_mass, top_weights, tail_mass.expand_as(drawn) / TAIL_DRAWS], dim=1)
+    return {"tokens": tokens, "weights": weights, "projected": projected.gather(1, tokens)}
