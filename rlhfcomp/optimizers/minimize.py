@@ -1,7 +1,7 @@
 """The loop that runs any method within a budget."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from rlhfcomp.errors import UserError
-from rlhfcomp.optimizers.protocol import Optimizer, Step, StopReason
+from rlhfcomp.optimizers.protocol import Metered, Optimizer, Step, StopReason
 from rlhfcomp.optimizers.registry import build_optimizer
 from rlhfcomp.oracles.counting import BudgetExhausted, CountingOracle
 from rlhfcomp.oracles.points import as_point
@@ -26,6 +26,10 @@ class Result:
     stop_reason: StopReason
     steps: tuple[dict[str, Any], ...]
     """For each row of `path` after the first: the comparisons spent so far, and the method's details."""
+    costs: dict[str, int] = field(default_factory=dict)
+    """Further counts by name, which add up over runs. Only the quantum backend has any."""
+    qubits: int = 0
+    """The width of the widest simulated circuit, or 0 if there was none."""
 
 
 def minimize(
@@ -77,4 +81,5 @@ def run_optimizer(
         if step.stop:
             stop = step.stop
             break
-    return Result(state.x, torch.stack(path), oracle.comparisons, stop, tuple(steps))
+    costs, qubits = (state.costs(oracle.comparisons), state.qubits) if isinstance(state, Metered) else ({}, 0)
+    return Result(state.x, torch.stack(path), oracle.comparisons, stop, tuple(steps), costs, qubits)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -15,6 +15,8 @@ class StopReason(StrEnum):
     """The next comparisons would exceed the budget. A larger one may find a better point."""
     RESOLUTION = "resolution"
     """Steps have shrunk to what float64 or the oracle can tell apart. More comparisons will not help."""
+    STATIONARY = "stationary"
+    """No step of the radius that `epsilon` fixes is an improvement. A smaller `epsilon` goes further."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,18 @@ class Step:
 class State(Protocol):
     x: Tensor
     """The point to return if the run ends now. It is replaced, never written to."""
+
+
+@runtime_checkable
+class Metered(Protocol):
+    """A state whose method may spend more than plain comparisons."""
+
+    @property
+    def qubits(self) -> int:
+        """The width of the widest circuit so far."""
+
+    def costs(self, comparisons: int) -> dict[str, int]:
+        """Further counts by name, for a run that has made this many comparisons."""
 
 
 S = TypeVar("S", bound=State)
