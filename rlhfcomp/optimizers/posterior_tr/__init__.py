@@ -1,4 +1,4 @@
-"""The default method: a trust-region step on a Gaussian belief that comparisons sharpen."""
+"""The default method: trust-region steps on a Gaussian belief that comparisons sharpen."""
 
 from rlhfcomp.optimizers.posterior_tr.method import PosteriorTR
 

@@ -1,6 +1,5 @@
-"""The settings of `posterior-tr`, and its step."""
+"""The settings of `posterior-tr`, and the choice between its two ways of stepping."""
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -8,67 +7,93 @@ from pydantic import PositiveFloat, PositiveInt
 from torch import Tensor
 
 from rlhfcomp.config.settings import Settings
+from rlhfcomp.optimizers.posterior_tr import checks, radius, tracking
+from rlhfcomp.optimizers.posterior_tr.cuts import Asker, Directions
+from rlhfcomp.optimizers.posterior_tr.descent import Descent, Outcome
+from rlhfcomp.optimizers.posterior_tr.saddle import second_order_step
+from rlhfcomp.optimizers.posterior_tr.tracking import Tracking
 from rlhfcomp.optimizers.protocol import Step, StopReason
-from rlhfcomp.oracles.counting import BudgetExhausted, CountingOracle
+from rlhfcomp.oracles.counting import CountingOracle
+
+_ROUNDING = 1e-6
+"""Noise that shows only in steps this small, against the whole way, is the rounding of float64."""
 
 
 @dataclass
 class State:
-    x: Tensor
-    radius: float
-    generator: torch.Generator
+    x0: Tensor
+    directions: Directions
+    search: Descent | Tracking
+    unchecked: bool
+    """The first check for noise is still to come."""
+
+    @property
+    def x(self) -> Tensor:
+        return self.search.x
 
 
 class PosteriorTR(Settings):
-    """Learn the gradient from comparisons that a Gaussian belief finds a coin toss, then step."""
+    """Trust-region steps on a belief about the gradient and the Hessian. It needs no tuning."""
 
-    batch_size: PositiveInt = 1
-    """Comparisons sent to the oracle at once."""
+    batch_size: PositiveInt = 16
+    """The most comparisons that are sent to the oracle at once."""
     radius: PositiveFloat = 1.0
-    """The scale of the first step."""
+    """A guess at the length of the first step."""
     noisy: bool | None = None
-    """Whether the oracle's answers are noisy."""
+    """Whether answers are noisy. Unset, it finds out. If true, probes have the length `radius`."""
+    curvature: bool = True
+    """Learn the Hessian. Switch it off only to measure what it gives."""
+    chosen_cuts: bool = True
+    """Ask only what the belief finds a coin toss. Switch it off only to measure what it gives."""
+    whitening: bool = True
+    """Probe in coordinates that make the Hessian round. Switch it off only to measure what it gives."""
 
     def comparisons_per_step(self, n: int) -> int:
-        return 2 * n + 8
+        if self.noisy:
+            return max(self.batch_size, tracking.CUTS_PER_STEP)
+        return checks.REPEATS + n + radius.WIDE.usual_cost + 1
 
     def init(self, x0: Tensor, generator: torch.Generator) -> State:
-        return State(x0, self.radius, generator)
+        directions = Directions(x0, generator, self.chosen_cuts)
+        descent = self._descent(x0, self.radius, directions)
+        search = Tracking(x0, descent.probe_axes(), directions, calibrate=False) if self.noisy else descent
+        return State(x0, directions, search, unchecked=self.noisy is None)
 
     def step(self, state: State, oracle: CountingOracle) -> Step:
-        x, n = state.x, len(state.x)
-        left = int(min(2 * n, oracle.remaining - 8))
-        if left < 1:
-            raise BudgetExhausted
-        mean, covariance = torch.zeros_like(x), torch.eye(n).to(x)
-        probe, noise = (self.radius, 4.0) if self.noisy else (state.radius / 2, 1e-3)
-        while left:
-            count = min(left, self.batch_size)
-            left -= count
-            cuts = torch.randn(count, n, generator=state.generator).to(x) @ covariance
-            if n > 1 and mean.any():
-                cuts -= torch.outer(cuts @ mean, mean) / (mean @ mean)
-            cuts /= cuts.norm(dim=1, keepdim=True)
-            for cut, sign in zip(cuts, oracle(x + probe * cuts, x - probe * cuts).tolist(), strict=True):
-                if sign:
-                    gain = covariance @ cut
-                    spread = math.sqrt(gain @ cut + noise)
-                    z = max(sign * float(mean @ cut) / spread, -3)
-                    pull = math.sqrt(2 / math.pi) * math.exp(-z * z / 2) / math.erfc(-z / math.sqrt(2))
-                    mean += sign * pull / spread * gain
-                    covariance.addr_(gain, gain, alpha=-pull * (pull + z) / spread**2)
-        if not mean.any():
-            return Step()
-        ray = -mean / mean.norm()
-        if self.noisy:
-            state.x = x + ray * state.radius / 2
-            state.radius = 1 / (1 / state.radius + 0.3 / self.radius)
-            return Step()
-        length = state.radius
-        for factor in (4, 2, 2, 1.5, 1.3, 1.15):
-            rising = oracle(x + 1.1 * length * ray, x + 0.9 * length * ray).item() >= 0
-            length = length / factor if rising else length * factor
-        if oracle(x + length * ray, x).item() < 0:
-            state.x = x + length * ray
-        state.radius = length
-        return Step(StopReason.RESOLUTION if length < 1e-14 * self.radius else None)
+        ask, search = Asker(oracle, self.batch_size), state.search
+        if isinstance(search, Descent):
+            outcome = Outcome.NOISY if self._starts_noisy(state, ask) else search.step(ask)
+            details = {"noisy": False, "step_length": search.step_length, "drift": search.frame.drift}
+            if outcome is Outcome.STEPPED:
+                return Step(details=details)
+            way = max(self.radius, float((state.x - state.x0).norm()))
+            if outcome is Outcome.STALLED or search.step_length < _ROUNDING * way:
+                return Step(None if self._escape(state, ask) else StopReason.RESOLUTION, details)
+            search = state.search = Tracking(state.x, search.probe_axes(), state.directions, calibrate=True)
+        search.step(ask)
+        return Step(details={"noisy": True})
+
+    def _descent(self, x: Tensor, length: float, directions: Directions) -> Descent:
+        return Descent(
+            x,
+            length,
+            directions,
+            curvature=self.curvature,
+            whitening=self.whitening,
+            watch=self.noisy is None,
+        )
+
+    def _starts_noisy(self, state: State, ask: Asker) -> bool:
+        """Check once, if the budget could also pay for acting on the answer."""
+        due, state.unchecked = state.unchecked, False
+        if not due or ask.oracle.remaining < checks.REPEATS + 2 * tracking.CUTS_PER_STEP:
+            return False
+        return checks.wavers(ask, state.x, self.radius / 8 * state.directions.one())
+
+    def _escape(self, state: State, ask: Asker) -> bool:
+        """Start afresh from a better point, if curvature leads to one."""
+        length = self.radius / 16
+        better = second_order_step(ask, state.x, length, state.directions) if self.curvature else None
+        if better is not None:
+            state.search = self._descent(better, length, state.directions)
+        return better is not None

@@ -1,0 +1,65 @@
+"""Cuts: comparisons of x + d with x - d. On a quadratic, a cut of any length gives the sign of g·d.
+
+Let the belief over g be N(0, vI). The answer y to a cut along a unit vector d moves the mean by
+y·√(2v/π)·d, and changes nothing at right angles to d. So each cut of an orthonormal set is a coin toss
+whatever the others answered: it yields a whole bit, and the set can be asked at once. After n of them, a
+sweep, the mean lies along Σ yᵢdᵢ and the belief is round again, with 1 - 2/π of its variance.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from rlhfcomp.oracles.counting import CountingOracle
+
+EXPLAINED = 2 / math.pi
+"""The share of a Gaussian's variance that its sign explains."""
+
+
+@dataclass(frozen=True)
+class Asker:
+    """The oracle, asked in batches of at most `batch_size`."""
+
+    oracle: CountingOracle
+    batch_size: int
+
+    def afford(self, count: int, reserve: int = 0) -> int:
+        """How many of `count` comparisons the budget pays for, with `reserve` left over."""
+        return int(max(min(count, self.oracle.remaining - reserve), 0))
+
+    def compare(self, a: Tensor, b: Tensor) -> Tensor:
+        """The sign of f(a) - f(b), for each pair of rows."""
+        if len(a) <= self.batch_size:
+            return self.oracle(a, b)
+        batches = zip(a.split(self.batch_size), b.split(self.batch_size), strict=True)
+        return torch.cat([self.oracle(*batch) for batch in batches])
+
+    def cut(self, centre: Tensor, probes: Tensor) -> Tensor:
+        """The sign of the slope at `centre` along each row of `probes`."""
+        return self.compare(centre + probes, centre - probes)
+
+
+@dataclass(frozen=True)
+class Directions:
+    """A source of random unit vectors, with the size and the device of `like`."""
+
+    like: Tensor
+    generator: torch.Generator
+    chosen: bool = True
+
+    def draw(self, count: int, known: Tensor | None = None) -> Tensor:
+        """`count` rows at right angles to the orthonormal rows of `known`, and to each other if `chosen`."""
+        rows = torch.randn(count, len(self.like), generator=self.generator, dtype=torch.float64).to(self.like)
+        if known is not None:
+            rows -= rows @ known.T @ known
+        return torch.linalg.qr(rows.T).Q.T if self.chosen else unit(rows)
+
+    def one(self) -> Tensor:
+        """A single row."""
+        return self.draw(1)
+
+
+def unit(vectors: Tensor) -> Tensor:
+    return vectors / vectors.norm(dim=-1, keepdim=True)

@@ -1,0 +1,155 @@
+"""Steps for an oracle whose answers can be trusted: sweep, whiten, find the radius, check."""
+
+from enum import Enum, auto
+
+import torch
+from torch import Tensor
+
+from rlhfcomp.optimizers.posterior_tr import checks, radius
+from rlhfcomp.optimizers.posterior_tr.cuts import Asker, Directions, unit
+from rlhfcomp.optimizers.posterior_tr.frame import Frame
+from rlhfcomp.oracles.counting import BudgetExhausted
+
+_PROBE = 0.6
+"""Probes are nearly as long as a step, so that they see the kinks that the step will meet."""
+_TIE_SHARE = 0.25
+"""With more ties than this in a sweep, probes lengthen."""
+_PATIENCE = 10
+"""Steps that the centre may go without a win before it returns to the best point."""
+_CHECK_EVERY = 32
+"""Cuts between two checks for noise."""
+_FEW_DIMENSIONS = 32
+_FARTHEST = 1e150
+
+
+class Outcome(Enum):
+    STEPPED = auto()
+    NOISY = auto()
+    STALLED = auto()
+
+
+class Descent:
+    """The `centre` of the model takes every step, since crossing a kink teaches H. `x` never gets worse."""
+
+    def __init__(
+        self,
+        x: Tensor,
+        length: float,
+        directions: Directions,
+        *,
+        curvature: bool,
+        whitening: bool,
+        watch: bool,
+    ) -> None:
+        self.x = self.centre = x
+        self.frame = Frame(x, length)
+        self._directions, self._curvature, self._whitening, self._watch = (
+            directions,
+            curvature,
+            whitening,
+            watch,
+        )
+        self._winner = x
+        """The last point that won outright. Ties are checked against it, so they cannot add up to a loss."""
+        self._steps_without_win = self._unchecked_cuts = 0
+        self._shortest_probe = 0.0
+        self._gradient: Tensor | None = None
+        """The unit gradient, in the frame, that the last step went against."""
+        self.step_length = length
+
+    def probe_axes(self) -> Tensor:
+        """The coordinates in which the belief over the gradient is round."""
+        return self.frame.axes if self._whitening else Frame(self.x, self.step_length).axes
+
+    def step(self, ask: Asker) -> Outcome:
+        n, previous = len(self.x), self._gradient
+        search = radius.WIDE if previous is None else radius.QUICK if n < _FEW_DIMENSIONS else radius.FINE
+        known = self._last_direction()
+        wanted = n if known is None else n - 1
+        count = ask.afford(wanted, reserve=max(ask.afford(2 * search.usual_cost + 2) // 2, 1))
+        if count == 0:
+            raise BudgetExhausted
+
+        cuts = self._directions.draw(count, known)
+        probe = max(_PROBE, self._shortest_probe)
+        probes = probe * cuts @ self.probe_axes().T
+        signs = ask.cut(self.centre, probes)
+        ties = count - int(signs.count_nonzero())
+        if self._watch and self._is_noisy(ask, probes, signs, ties):
+            return Outcome.NOISY
+        if ties == count:
+            return self._leave_ties(ask, probes, probe)
+        self._shortest_probe = 2 * probe if ties > _TIE_SHARE * count else self._shortest_probe * 0.8
+
+        slope = signs @ cuts
+        gradient = unit(slope if self._whitening else slope @ self.frame.axes / self.step_length)
+        if self._curvature and previous is not None and known is not None and count == wanted:
+            self.frame.whiten(previous, gradient)
+        # The whitened model is g·s + |s|²/2, so at any radius its trust-region step lies along -g.
+        ray = -self.frame.axes @ gradient
+        forecast = self.frame.forecast() * (count / wanted) ** 0.5
+        length = search.run(ask, self.centre, ray, forecast, self._shortest_probe)
+        self.frame.rescale(length, None if previous is None else forecast)
+        self._shortest_probe /= length
+        self._gradient = gradient
+        return self._move(ask, length * ray)
+
+    def _last_direction(self) -> Tensor | None:
+        """The last step as a row, in the probes' coordinates. It ended level, so no cut is spent on it."""
+        if self._gradient is None or len(self.x) == 1:
+            return None
+        return (self._gradient if self._whitening else unit(self.frame.axes @ self._gradient))[None]
+
+    def _is_noisy(self, ask: Asker, probes: Tensor, signs: Tensor, ties: int) -> bool:
+        if ties > _TIE_SHARE * len(signs):
+            return checks.ties_waver(ask, self.centre, probes[signs == 0])
+        self._unchecked_cuts += len(signs)
+        if self._unchecked_cuts < _CHECK_EVERY or self._gradient is None:
+            return False
+        self._unchecked_cuts = 0
+        return checks.signs_waver(ask, self.centre, probes, signs)
+
+    def _leave_ties(self, ask: Asker, probes: Tensor, probe: float) -> Outcome:
+        """Respond to a sweep of nothing but ties."""
+        if self._gradient is not None and not torch.equal(self.centre, self.x):
+            self._go_back()
+            return self._count_miss()
+        # The one direction left out of the sweep may hold all of the slope.
+        scale = 1.0 if self._gradient is not None else checks.telling_scale(ask, self.centre, probes)
+        if scale is None:
+            return Outcome.STALLED
+        if scale < 1:
+            self.frame.rescale(scale)
+            self.step_length *= scale
+        else:
+            self._shortest_probe = scale * probe
+        self._gradient = None
+        return self._count_miss()
+
+    def _move(self, ask: Asker, step: Tensor) -> Outcome:
+        self.step_length = float(step.norm())
+        centre = self.centre + step
+        if not 0 < self.step_length < _FARTHEST or torch.equal(centre, self.centre):
+            return Outcome.STALLED
+        self.centre = centre
+        sign = ask.compare(centre[None], self._winner[None]).item()
+        if sign <= 0:
+            self.x = centre
+        if sign < 0:
+            self._winner, self._steps_without_win = centre, 0
+            return Outcome.STEPPED
+        return self._count_miss()
+
+    def _count_miss(self) -> Outcome:
+        self._steps_without_win += 1
+        if self._steps_without_win >= 2 * _PATIENCE and self._shortest_probe > _PROBE:
+            return Outcome.STALLED
+        if self._steps_without_win % _PATIENCE == 0:
+            self._go_back()
+        return Outcome.STEPPED
+
+    def _go_back(self) -> None:
+        self.centre, self._gradient = self.x, None
+        self.frame.rescale(0.25)
+        self.step_length *= 0.25
+        self._shortest_probe /= 0.25

@@ -1,0 +1,50 @@
+"""The belief over the Hessian, kept as the coordinates in which its mean is the identity."""
+
+import math
+
+import torch
+from torch import Tensor
+
+_STEADY_RATE = -0.45
+"""The log of a step's length over the last one's when H is right: about log √(1 - 2/π)."""
+_MEMORY = 0.8
+
+
+class Frame:
+    """The point x + axes @ s has the model value g·s + |s|²/2, and the last step had length 1.
+
+    `drift`, from 0 to 1, is how far H is doubted. A right H leaves only the gradient that a sweep missed,
+    so steps shrink at a known rate. The slower they shrink, the more each new gradient is blamed on H.
+    """
+
+    def __init__(self, like: Tensor, radius: float) -> None:
+        self.axes = radius * torch.eye(len(like), dtype=like.dtype, device=like.device)
+        self.rate = 0.9 * _STEADY_RATE
+        self.surprise = 0.0
+        """The log of the last step's length over its forecast."""
+
+    @property
+    def drift(self) -> float:
+        return min(max(1 - self.rate / _STEADY_RATE, 0.0), 1.0)
+
+    def forecast(self) -> float:
+        """The length expected of the next step."""
+        return math.exp(0.5 * self.rate - 0.05)
+
+    def rescale(self, length: float, forecast: float | None = None) -> None:
+        """Make a step of `length` the unit. With its `forecast`, also learn from it."""
+        self.axes *= length
+        self.surprise = math.log(length / forecast) if forecast else 0.0
+        if forecast:
+            self.rate = _MEMORY * self.rate + (1 - _MEMORY) * math.log(length)
+
+    def whiten(self, before: Tensor, after: Tensor) -> None:
+        """A secant update from the unit gradients at the two ends of a step, which are at right angles.
+
+        In their plane, H becomes [[a, -ab], [-ab, 1 + ab²]], as in BFGS. Signs do not show how long a
+        gradient is, so the curvature a along the step and the coupling b take their expected values. A step
+        that fell short of its forecast met more curvature. The axes then change so that H is I again.
+        """
+        curvature = math.exp(0.25 + 0.25 * self.drift - 0.3 * self.surprise)
+        coupling = 0.18 + 0.32 * self.drift
+        self.axes.addr_(self.axes @ before, (curvature**-0.5 - 1) * before + coupling * after)
