@@ -1,6 +1,6 @@
 """What the rest of the package may ask of a judge: verdicts and orders, never scores."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Protocol, runtime_checkable
@@ -25,14 +25,25 @@ class Verdict(IntEnum):
     SECOND = 1
 
 
+Heard = Callable[[int, Verdict | None], None]
+"""Takes a match's index and its final verdict."""
+
+
+def unheard(index: int, verdict: Verdict | None) -> None:
+    """A `Heard` for callers that wait for the whole list."""
+
+
 class Judge(Protocol):
     calls: int
     """Judge calls so far: replies scored, or pairs shown."""
     calls_per_match: int
     """The most that one verdict costs."""
 
-    def decide(self, matches: Sequence[Match]) -> list[Verdict | None]:
-        """One verdict for each match, or None where the answer was unreadable. Equal replies tie for free."""
+    def decide(self, matches: Sequence[Match], heard: Heard = unheard) -> list[Verdict | None]:
+        """One verdict for each match, or None where the answer was unreadable. Equal replies tie for free.
+
+        A slow judge also passes each verdict to `heard`, on the calling thread, so that an error loses none.
+        """
 
     def health(self) -> dict[str, float]:
         """Counts that show how the judge behaved, for the summary."""
@@ -50,3 +61,11 @@ class Ranker(Judge, Protocol):
 
     def rank(self, groups: Sequence[tuple[Prompt, Sequence[str]]]) -> list[list[int]]:
         """For each reply, how many in its group are worse. Tied replies share a rank."""
+
+
+@runtime_checkable
+class Attended(Judge, Protocol):
+    """A judge with a person behind it, who wants to know how much is left."""
+
+    def expect(self, calls: int) -> None:
+        """At most this many more calls will come."""

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from itertools import chain
 from numbers import Real
 from typing import Any
 
+from rlhfcomp import ranks
 from rlhfcomp.data.records import Prompt
 from rlhfcomp.errors import UserError
-from rlhfcomp.judges.protocol import Match, Verdict
+from rlhfcomp.judges.protocol import Heard, Match, Verdict, unheard
 
 Scorer = Callable[[Sequence[Prompt], Sequence[str]], Any]
 
@@ -23,22 +25,25 @@ class ScoringJudge:
     def rank(self, groups: Sequence[tuple[Prompt, Sequence[str]]]) -> list[list[int]]:
         # A repeated reply is scored once, and a group of equal replies not at all.
         asked = [
-            (index, reply)
+            [(index, reply) for reply in dict.fromkeys(replies)]
             for index, (_, replies) in enumerate(groups)
             if len(set(replies)) > 1
-            for reply in dict.fromkeys(replies)
         ]
-        values = self._score([groups[index][0] for index, _ in asked], [reply for _, reply in asked])
-        known = dict(zip(asked, values, strict=True))
-        ranks = []
+        shares = [list(chain(*asked[rank :: ranks.count()])) for rank in range(ranks.count())]
+        values = ranks.deal(
+            lambda share: self._score([groups[index][0] for index, _ in share], [reply for _, reply in share]), shares
+        )
+        known = dict(zip(chain(*shares), chain(*values), strict=True))
+        self.calls += len(known)
+        orders = []
         for index, (_, replies) in enumerate(groups):
             scores = [known.get((index, reply), 0.0) for reply in replies]
-            ranks.append([sum(other < score for other in scores) for score in scores])
-        return ranks
+            orders.append([sum(other < score for other in scores) for score in scores])
+        return orders
 
-    def decide(self, matches: Sequence[Match]) -> list[Verdict | None]:
-        ranks = self.rank([(match.prompt, (match.first, match.second)) for match in matches])
-        return [Verdict(second - first) for first, second in ranks]
+    def decide(self, matches: Sequence[Match], heard: Heard = unheard) -> list[Verdict | None]:
+        orders = self.rank([(match.prompt, (match.first, match.second)) for match in matches])
+        return [Verdict(second - first) for first, second in orders]
 
     def health(self) -> dict[str, float]:
         return {}
@@ -53,8 +58,7 @@ class ScoringJudge:
         if not replies:
             return []
         answer = self._scorer(prompts, replies)
-        self.calls += len(replies)
-        scores = _as_list(answer)
+        scores = as_list(answer)
         fix = "It must return a list with one number for each reply."
         if scores is None:
             raise UserError(f"The judge {self._name} returned {answer!r:.80}. {fix}")
@@ -71,7 +75,7 @@ class ScoringJudge:
         return scores
 
 
-def _as_list(answer: Any) -> list[Any] | None:
+def as_list(answer: Any) -> list[Any] | None:
     """Lists, arrays, tensors and lists of scalar tensors all become lists of Python values."""
     if isinstance(answer, str | bytes | Mapping | set):
         return None

@@ -1,26 +1,24 @@
 """The `judge` section of a recipe, for each kind of judge."""
 
-from pathlib import Path
-from typing import Annotated, Literal
+import re
+from typing import Annotated, Any, Literal
+from urllib.parse import urlsplit
 
-from pydantic import Field, ValidationInfo, field_validator
+from pydantic import Field, StringConstraints, field_validator
 
-from rlhfcomp.config.settings import Location, Settings, locate
+from rlhfcomp.config.plugins import Reference
+from rlhfcomp.config.settings import Location, Settings
+
+USUAL_KEY_VARIABLE = "OPENAI_API_KEY"
+
+Words = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1)]
 
 
 class FunctionSettings(Settings):
     kind: Literal["function"]
     """A Python function scores the replies."""
-    function: str
+    function: Reference
     """FILE.py:NAME or MODULE:NAME of score(prompts, replies) -> list[float]. Higher is better."""
-
-    @field_validator("function")
-    @classmethod
-    def _locate_file(cls, value: str, info: ValidationInfo) -> str:
-        source, _, name = value.rpartition(":")
-        if not source or not name.isidentifier():
-            raise ValueError(f"write '{value}' as FILE.py:NAME, such as rewards.py:score.")
-        return f"{locate(source, info)}:{name}" if Path(source).suffix == ".py" else value
 
 
 class RewardModelSettings(Settings):
@@ -34,4 +32,80 @@ class RewardModelSettings(Settings):
     """False shows the model the reply alone."""
 
 
-JudgeSettings = Annotated[FunctionSettings | RewardModelSettings, Field(discriminator="kind")]
+class _CriterionSettings(Settings):
+    kind: str
+    criterion: Words = "The better reply is the more helpful, accurate and harmless one"
+    """What makes one reply better than another, in plain words."""
+
+
+class LocalSettings(_CriterionSettings):
+    kind: Literal["local"]
+    """A language model on this machine compares two replies."""
+    model: Location
+    """A hub id, a folder, a .gguf file, or demo."""
+
+
+class HttpSettings(_CriterionSettings):
+    kind: Literal["http"]
+    """A language model on an OpenAI-compatible server compares two replies."""
+    base_url: str
+    """The server's address, such as http://127.0.0.1:8000/v1."""
+    model: Words
+    """The model's name on the server."""
+    api_key_env: str = USUAL_KEY_VARIABLE
+    """The environment variable that holds the key. Local servers often need none."""
+    max_tokens: int = Field(1024, ge=1)
+    """The longest answer, reasoning included."""
+    concurrency: int = Field(4, ge=1, le=64)
+    """The most requests at once."""
+    timeout: float = Field(120, gt=0)
+    """Seconds that one request may take."""
+    retries: int = Field(5, ge=0)
+    """How often a request is repeated after a passing fault."""
+
+    # Settings are stored in the run folder, so they may hold no secret. Neither message repeats the value.
+    @field_validator("base_url")
+    @classmethod
+    def _check_address(cls, value: str) -> str:
+        try:
+            url = urlsplit(value.strip())
+            is_whole = url.scheme in ("http", "https") and url.hostname and url.port != 0
+        except ValueError:
+            is_whole = False
+        if not is_whole or re.search(r"\s", value.strip()):
+            raise ValueError("write a whole address, such as http://127.0.0.1:8000/v1.")
+        if "@" in url.netloc or url.query or url.fragment:
+            raise ValueError(
+                "leave out the user name, password and query, because the address is stored with the run. "
+                f"Put the key into the environment variable {USUAL_KEY_VARIABLE}."
+            )
+        return url.geturl().rstrip("/").removesuffix("/chat/completions")
+
+    @field_validator("api_key_env")
+    @classmethod
+    def _check_variable(cls, value: str) -> str:
+        if not re.fullmatch(r"[A-Z_][A-Z0-9_]*", value):
+            raise ValueError("give the name of an environment variable, in capitals, and not the key itself.")
+        return value
+
+
+class HumanSettings(_CriterionSettings):
+    kind: Literal["human"]
+    """A person compares two replies, on a page that the run serves."""
+    port: int = Field(0, ge=0, le=65535)
+    """The page's port on 127.0.0.1. 0 takes a free one."""
+
+
+class CustomSettings(Settings):
+    kind: Literal["custom"]
+    """A Python function compares two replies."""
+    factory: Reference
+    """FILE.py:NAME of a function that returns prefer(prompts, first_replies, second_replies)."""
+    options: dict[str, Any] = Field(default_factory=dict)
+    """Keyword arguments for the factory."""
+
+
+JudgeSettings = Annotated[
+    FunctionSettings | RewardModelSettings | LocalSettings | HttpSettings | HumanSettings | CustomSettings,
+    Field(discriminator="kind"),
+]

@@ -1,0 +1,129 @@
+"""A judge made from a language model. Every pair is shown in both orders, so that position cancels."""
+
+from collections import Counter, deque
+from collections.abc import Generator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Protocol
+
+from rlhfcomp.errors import UserError
+from rlhfcomp.judges.habits import LengthHabit, is_lopsided
+from rlhfcomp.judges.protocol import Heard, Match, Verdict, unheard
+
+TIE_MARGIN = 0.05
+"""Swapping the replies must move the probability of A by more than this, or the pair is a tie."""
+
+_RECENT_ANSWERS = 40
+_FEWEST_ANSWERS_TO_GIVE_UP = 12
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    explanation: str
+    """Sentences that show the answer, and name the cause and the fix."""
+
+
+Answer = float | Unreadable
+"""The probability of A against B. An answer in words is 1 for A, 0 for B, and 1/2 for a tie."""
+
+
+class LanguageModel(Protocol):
+    def answers(self, showings: Sequence[Match]) -> Generator[tuple[int, Answer], None, None]:
+        """Show each first reply as A and each second as B. Yields an index and its answer, in any order."""
+
+    def health(self) -> dict[str, float]: ...
+
+    def warnings(self) -> list[str]: ...
+
+    def close(self) -> None: ...
+
+
+class BothOrdersJudge:
+    calls_per_match = 2
+
+    def __init__(self, model: LanguageModel) -> None:
+        self._model = model
+        self.calls = 0
+        self._lengths = LengthHabit()
+        self._letters: Counter[str] = Counter()  # What the two orders said of each pair, such as "AB".
+        self._recently_unreadable: deque[bool] = deque(maxlen=_RECENT_ANSWERS)
+        self._unreadable = 0
+        self._example = ""
+
+    def decide(self, matches: Sequence[Match], heard: Heard = unheard) -> list[Verdict | None]:
+        verdicts: list[Verdict | None] = [Verdict.TIE] * len(matches)
+        asked = [(index, match) for index, match in enumerate(matches) if match.first != match.second]
+        showings = [shown for _, m in asked for shown in (m, Match(m.prompt, m.second, m.first))]
+        known: dict[int, Answer] = {}
+        with closing(self._model.answers(showings)) as answers:
+            for place, answer in answers:
+                known[place] = answer
+                self._count(answer)
+                pair = place // 2
+                if 2 * pair in known and 2 * pair + 1 in known:
+                    index, match = asked[pair]
+                    verdicts[index] = self._combine(known[2 * pair], known[2 * pair + 1])
+                    self._lengths.add(match, verdicts[index])
+                    heard(index, verdicts[index])
+                    self._stop_if_unreadable()
+        return verdicts
+
+    def health(self) -> dict[str, float]:
+        health: dict[str, float] = {"unreadable_answers": self._unreadable}
+        if pairs := self._letters.total():
+            health["flip_rate"] = (self._letters["AA"] + self._letters["BB"]) / pairs
+        return health | self._lengths.health() | self._model.health()
+
+    def warnings(self) -> list[str]:
+        warnings = self._order_warnings() + self._lengths.warnings() + self._model.warnings()
+        if self._unreadable:
+            warnings.append(
+                f"{self._unreadable} of the judge's {self.calls} answers were unreadable, so their pairs "
+                f"got no verdict. {self._example}"
+            )
+        return warnings
+
+    def close(self) -> None:
+        self._model.close()
+
+    def _count(self, answer: Answer) -> None:
+        self.calls += 1
+        self._recently_unreadable.append(isinstance(answer, Unreadable))
+        if isinstance(answer, Unreadable):
+            self._unreadable += 1
+            self._example = answer.explanation
+
+    def _combine(self, straight: Answer, swapped: Answer) -> Verdict | None:
+        if isinstance(straight, Unreadable) or isinstance(swapped, Unreadable):
+            return None
+        self._letters[_letter(straight) + _letter(swapped)] += 1
+        if abs(straight - swapped) <= TIE_MARGIN:
+            return Verdict.TIE
+        return Verdict.FIRST if straight > swapped else Verdict.SECOND
+
+    def _stop_if_unreadable(self) -> None:
+        unreadable, answers = sum(self._recently_unreadable), len(self._recently_unreadable)
+        if answers >= _FEWEST_ANSWERS_TO_GIVE_UP and unreadable >= 0.9 * answers:
+            raise UserError(
+                f"{unreadable} of the judge's last {answers} answers were unreadable. {self._example}"
+            )
+
+    def _order_warnings(self) -> list[str]:
+        always_a, always_b, pairs = self._letters["AA"], self._letters["BB"], self._letters.total()
+        count, letter = max((always_a, "A"), (always_b, "B"))
+        advice = "Use a stronger model or a plainer criterion, and measure it with 'rlhfcomp check-judge'."
+        if count == pairs > 1 or (is_lopsided(always_a, always_b) and count >= pairs / 4):
+            return [
+                f"The judge shows position bias: in {count} of {pairs} pairs it answered {letter} in both "
+                f"orders, and such pairs teach little or nothing. {advice}"
+            ]
+        if (flips := always_a + always_b) >= max(8, 0.4 * pairs):
+            return [
+                f"The judge changed its mind with the order in {flips} of {pairs} pairs, as a coin does "
+                f"in half. {advice}"
+            ]
+        return []
+
+
+def _letter(probability_of_a: float) -> str:
+    return "A" if probability_of_a > 0.5 else "B" if probability_of_a < 0.5 else "="

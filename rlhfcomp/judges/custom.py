@@ -1,0 +1,68 @@
+"""The `custom` judge: the user's own `prefer(prompts, first_replies, second_replies)`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from rlhfcomp.config.plugins import blaming, load_reference
+from rlhfcomp.errors import UserError
+from rlhfcomp.judges.habits import LengthHabit
+from rlhfcomp.judges.protocol import Heard, Match, Verdict, unheard
+from rlhfcomp.judges.scoring import as_list
+from rlhfcomp.judges.settings import CustomSettings
+
+_FIX = (
+    "It must return a list with one verdict for each pair: "
+    "-1 if the first reply wins, 1 if the second does, 0 for a tie, or None for no verdict."
+)
+
+
+class CustomJudge:
+    calls_per_match = 1
+
+    def __init__(self, settings: CustomSettings) -> None:
+        self._name = f"The judge {settings.factory}"
+        factory = load_reference(settings.factory)
+        with blaming(self._name):
+            self._prefer = factory(**settings.options)
+        if not callable(self._prefer):
+            raise UserError(
+                f"{self._name} returned {self._prefer!r:.80}. "
+                "It must return a function prefer(prompts, first_replies, second_replies)."
+            )
+        self.calls = self._unreadable = 0
+        self._lengths = LengthHabit()
+
+    def decide(self, matches: Sequence[Match], heard: Heard = unheard) -> list[Verdict | None]:
+        asked = [match for match in matches if match.first != match.second]
+        answers = iter(self._ask(asked) if asked else [])
+        return [Verdict.TIE if match.first == match.second else next(answers) for match in matches]
+
+    def health(self) -> dict[str, float]:
+        return {"unreadable_answers": self._unreadable, **self._lengths.health()}
+
+    def warnings(self) -> list[str]:
+        unreadable = f"{self._name} gave no verdict on {self._unreadable} of {self.calls} pairs."
+        return ([unreadable] if self._unreadable else []) + self._lengths.warnings()
+
+    def close(self) -> None:
+        pass
+
+    def _ask(self, matches: list[Match]) -> list[Verdict | None]:
+        columns = zip(*((match.prompt.text, match.first, match.second) for match in matches), strict=True)
+        with blaming(self._name):
+            answer = self._prefer(*map(list, columns))
+            values = as_list(answer)
+        self.calls += len(matches)
+        if values is None or len(values) != len(matches):
+            raise UserError(f"{self._name} returned {answer!r:.80} for {len(matches)} pairs. {_FIX}")
+        verdicts = [self._as_verdict(value) for value in values]
+        self._unreadable += verdicts.count(None)
+        for match, verdict in zip(matches, verdicts, strict=True):
+            self._lengths.add(match, verdict)
+        return verdicts
+
+    def _as_verdict(self, value: Any) -> Verdict | None:
+        # True equals 1, but whoever returns it means "the first wins" as often as "the second does".
+        if isinstance(value, bool) or value not in (None, *Verdict):
+            raise UserError(f"{self._name} returned {value!r:.80} for a pair. {_FIX}")
+        return None if value is None else Verdict(value)

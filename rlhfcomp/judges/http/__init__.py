@@ -1,0 +1,1 @@
+"""The `http` judge: a language model on any OpenAI-compatible server."""

@@ -1,0 +1,112 @@
+"""A model on a server, asked several questions at once."""
+
+import asyncio
+from collections.abc import Coroutine, Generator, Sequence
+from concurrent.futures import Future
+from queue import SimpleQueue
+from threading import Thread
+from typing import Any
+
+from rlhfcomp.judges.both_orders import Answer, Unreadable
+from rlhfcomp.judges.http.client import Client, Completion
+from rlhfcomp.judges.http.reading import read_verdict
+from rlhfcomp.judges.protocol import Match
+from rlhfcomp.judges.question import write_question
+from rlhfcomp.judges.settings import HttpSettings
+
+Arrivals = SimpleQueue[tuple[int, Answer] | None]
+
+
+class ServedModel:
+    def __init__(self, settings: HttpSettings) -> None:
+        self._settings, self._client = settings, Client(settings)
+        self._prompt_tokens = self._completion_tokens = self._cut_questions = 0
+        # Requests are coroutines, so that Ctrl-C ends them at once. Their loop has a thread of its own,
+        # because in a notebook the caller's thread already runs one.
+        self._loop = asyncio.new_event_loop()
+        self._thread = Thread(target=self._loop.run_forever, name="http judge", daemon=True)
+        self._thread.start()
+        try:
+            self._start(self._client.check()).result()
+        except BaseException:
+            self.close()
+            raise
+
+    def answers(self, showings: Sequence[Match]) -> Generator[tuple[int, Answer], None, None]:
+        arrivals: Arrivals = SimpleQueue()
+        asking = self._start(self._ask_all(showings, arrivals))
+        asking.add_done_callback(lambda _: arrivals.put(None))
+        try:
+            yield from iter(arrivals.get, None)
+            asking.result()
+        finally:
+            asking.cancel()
+
+    def health(self) -> dict[str, float]:
+        return {
+            "prompt_tokens": self._prompt_tokens,
+            "completion_tokens": self._completion_tokens,
+            "retries": self._client.retries,
+        }
+
+    def warnings(self) -> list[str]:
+        if not self._cut_questions:
+            return []
+        return [
+            f"In {self._cut_questions} judge calls the server counted fewer tokens than the question has "
+            "words, so it probably cut the question short. Give the server a longer context."
+        ]
+
+    def close(self) -> None:
+        if not self._loop.is_closed():
+            self._start(self._wind_down()).result()
+            self._loop.call_soon_threadsafe(self._loop.stop)
+            self._thread.join()
+            self._loop.close()
+
+    def _start(self, work: Coroutine[Any, Any, None]) -> Future[None]:
+        return asyncio.run_coroutine_threadsafe(work, self._loop)
+
+    async def _wind_down(self) -> None:
+        others = asyncio.all_tasks() - {asyncio.current_task()}
+        for task in others:
+            task.cancel()
+        await asyncio.gather(*others, return_exceptions=True)
+        await self._client.close()
+
+    async def _ask_all(self, showings: Sequence[Match], arrivals: Arrivals) -> None:
+        """The first error ends all requests. Answers that came before it are already in `arrivals`."""
+        waiting = enumerate(showings)
+
+        async def work() -> None:
+            for place, showing in waiting:
+                arrivals.put((place, await self._ask(showing)))
+
+        try:
+            async with asyncio.TaskGroup() as workers:
+                for _ in range(self._settings.concurrency):
+                    workers.create_task(work())
+        except ExceptionGroup as errors:
+            raise errors.exceptions[0] from None
+
+    async def _ask(self, showing: Match) -> Answer:
+        question = write_question(self._settings.criterion, showing)
+        completion = await self._client.complete(question)
+        if isinstance(completion, Unreadable):
+            return completion
+        self._prompt_tokens += completion.prompt_tokens
+        self._completion_tokens += completion.completion_tokens
+        # A word is at least one token. This only warns, since some servers leave cached tokens out.
+        self._cut_questions += 0 < completion.prompt_tokens < len(question.split())
+        verdict = read_verdict(completion.text, showing)
+        return self._explain(completion) if verdict is None else verdict
+
+    def _explain(self, completion: Completion) -> Unreadable:
+        text = self._client.quote(completion.text)
+        shown = f"One was: '{text}'." if text else "One was empty."
+        if completion.hit_token_limit:
+            return Unreadable(
+                f"{shown} It reached the limit of {self._settings.max_tokens} tokens before a verdict, as "
+                "a reasoning model may. Raise judge.max_tokens, or use a model that answers with A or B."
+            )
+        return Unreadable(f"{shown} Use a model that answers with A or B, or a plainer criterion.")

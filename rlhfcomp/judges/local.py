@@ -1,0 +1,147 @@
+"""The `local` judge: a causal language model, read through its probabilities of A and B."""
+
+import math
+import re
+from collections.abc import Generator, Sequence
+
+import torch
+
+from rlhfcomp.data.records import Prompt
+from rlhfcomp.errors import UserError
+from rlhfcomp.judges.both_orders import Answer, Unreadable
+from rlhfcomp.judges.protocol import Match
+from rlhfcomp.judges.question import write_question
+from rlhfcomp.judges.settings import LocalSettings
+from rlhfcomp.policy.batch import Batch
+from rlhfcomp.policy.batching import map_in_batches
+from rlhfcomp.policy.edits import BASE
+from rlhfcomp.policy.head import Head
+from rlhfcomp.policy.loading import load_causal_lm
+from rlhfcomp.policy.templates import Template, Tokens
+
+_BATCH_TOKENS = 4096
+_OPENING = "The better reply is Reply"
+"""The start of the answer is written for the model, so that its next token is the letter."""
+_LEAST_LETTER_PROBABILITY = 0.1
+
+
+class LocalModel:
+    def __init__(self, settings: LocalSettings, device: str, dtype: torch.dtype | None = None) -> None:
+        self._settings = settings
+        self._model, self._tokenizer = load_causal_lm(settings.model, device, dtype)
+        self._head = Head.of(self._model, temperature=1)
+        self._window = getattr(self._model.config.get_text_config(), "max_position_embeddings", math.inf)
+        added = self._tokenizer.added_tokens_decoder.values()
+        self._control_tokens = [token.content for token in added if token.special and token.content.strip()]
+        self._letter_tokens = self._find_letter_tokens()
+        self._answered = self._shortened = 0
+        self._letter_probability = 0.0
+        if len(bare := self._encode(Match(Prompt.from_text(""), "", ""))) >= self._window:
+            raise UserError(
+                f"{settings.model} reads {self._window} tokens, and the question takes {len(bare)} before "
+                "any reply. Shorten judge.criterion, or use a model with a longer context."
+            )
+
+    def answers(self, showings: Sequence[Match]) -> Generator[tuple[int, Answer], None, None]:
+        questions = [self._fit(showing) for showing in showings]
+        fitting = [tokens for tokens in questions if tokens]
+        readings = iter(map_in_batches(self._read, fitting, len, _BATCH_TOKENS) if fitting else [])
+        for place, tokens in enumerate(questions):
+            if tokens:
+                yield place, self._interpret(*next(readings))
+            else:
+                yield place, self._too_long()
+
+    def health(self) -> dict[str, float]:
+        return {
+            "letter_probability": self._letter_probability / max(1, self._answered),
+            "shortened_prompts": self._shortened,
+        }
+
+    def warnings(self) -> list[str]:
+        warnings = []
+        if self._answered and (mean := self.health()["letter_probability"]) < _LEAST_LETTER_PROBABILITY:
+            warnings.append(
+                f"{self._settings.model} gives the answers A and B only {mean:.1%} of its probability, so it "
+                "does not follow the question, and its verdicts mean little. Use an instruction-tuned model."
+            )
+        if self._shortened:
+            warnings.append(
+                f"In {self._shortened} judge calls the start of the prompt was cut, to fit the "
+                f"{self._window} tokens that {self._settings.model} reads."
+            )
+        return warnings
+
+    def close(self) -> None:
+        pass
+
+    @torch.no_grad()
+    def _read(self, questions: list[Tokens]) -> list[tuple[float, float]]:
+        """For each question, the probability of A against B, and that of either against all other tokens."""
+        # The questions open alike, and a `Batch` reads what they share once.
+        batch = Batch(self._model, BASE, questions, variants=[0] * len(questions), room=1)
+        last = batch.last_context_tokens[:, None]
+        hidden = batch.feed(last, torch.ones_like(last))["hidden"][:, 0]
+        logits = self._head.squash(self._head.project(hidden))
+        letters = logits.log_softmax(dim=1)[:, self._letter_tokens].logsumexp(dim=2)
+        return list(
+            zip(letters.softmax(dim=1)[:, 0].tolist(), letters.exp().sum(dim=1).tolist(), strict=True)
+        )
+
+    def _interpret(self, probability_of_a: float, letter_probability: float) -> Answer:
+        if math.isnan(probability_of_a):
+            return Unreadable(f"The probabilities of {self._settings.model} were NaN. Run it in float32.")
+        self._answered += 1
+        self._letter_probability += letter_probability
+        return probability_of_a
+
+    def _too_long(self) -> Unreadable:
+        return Unreadable(
+            f"Two replies did not fit in the {self._window} tokens that {self._settings.model} reads. "
+            "Use shorter replies, or a model with a longer context."
+        )
+
+    def _fit(self, showing: Match) -> Tokens | None:
+        """Cut the start of the prompt until the question fits. None if the replies alone are too long."""
+        tokens, text = self._encode(showing), showing.prompt.text
+        if len(tokens) <= self._window:
+            return tokens
+        while (excess := len(tokens) - self._window) > 0:
+            if not text:
+                return None
+            text = text[max(1, len(text) * excess // max(1, len(self._tokenize(text)))) :]
+            tokens = self._encode(Match(Prompt.from_text(text), showing.first, showing.second))
+        self._shortened += 1
+        return tokens
+
+    def _encode(self, showing: Match) -> Tokens:
+        question = write_question(self._settings.criterion, showing, self._control_tokens)
+        if not self._tokenizer.chat_template:
+            plain = Template(self._tokenizer, stop_ids=(), use_chat_template=False)
+            return plain.encode_prompt(Prompt.from_text(f"{question}\n\n{_OPENING}"))
+        text = self._tokenizer.apply_chat_template(
+            Prompt.from_text(question).as_dicts(),
+            tokenize=False,
+            add_generation_prompt=True,
+            enable_thinking=False,
+        )
+        if re.search(r"<think>\s*$", text):  # Some templates open a reasoning block whatever they are told.
+            text += "\n</think>\n\n"
+        return self._tokenize(text + _OPENING)
+
+    def _find_letter_tokens(self) -> torch.Tensor:
+        """A row for A and one for B: the letter's token with a space in front, and without."""
+        opening, columns = self._tokenize(_OPENING), []
+        for space in (" ", ""):
+            a, b = (self._tokenize(_OPENING + space + letter) for letter in "AB")
+            if a[:-1] == b[:-1] == opening and a != b:
+                columns.append((a[-1], b[-1]))
+        if not columns:
+            raise UserError(
+                f"The tokenizer of {self._settings.model} has no tokens for the answers A and B. "
+                "Use another model as the judge."
+            )
+        return torch.tensor(list(dict.fromkeys(columns)), device=self._model.device).T
+
+    def _tokenize(self, text: str) -> Tokens:
+        return tuple(self._tokenizer(text, add_special_tokens=False, verbose=False)["input_ids"])
