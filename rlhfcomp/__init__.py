@@ -12,11 +12,11 @@ from rlhfcomp.errors import UserError
 if TYPE_CHECKING:
     from rlhfcomp import estimators, oracles, quantum
     from rlhfcomp.optimizers.minimize import minimize
-    from rlhfcomp.tuning.run import tune
+    from rlhfcomp.tuning.api import tune
 
 __all__ = ["UserError", "estimators", "minimize", "oracles", "quantum", "tune"]
 
-_FUNCTION_HOMES = {"minimize": "rlhfcomp.optimizers.minimize", "tune": "rlhfcomp.tuning.run"}
+_FUNCTION_HOMES = {"minimize": "rlhfcomp.optimizers.minimize", "tune": "rlhfcomp.tuning.api"}
 
 
 def __getattr__(name: str) -> Any:

@@ -33,6 +33,10 @@ def advancing(description: str, total: float, unit: str) -> Iterator[Advance]:
         bar.n = total
 
 
+def unwatched(amount: float) -> None:
+    """An `Advance` with no bar."""
+
+
 def say(message: str) -> None:
     if not _is_silent():
         tqdm.write(message, file=sys.stderr)

@@ -39,14 +39,14 @@ def deal(work: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
     mine, _dealing = items[index() :: processes], True
     try:
         share: Any = [work(item) for item in mine]
-    except UserError as error:
+    except (UserError, OSError) as error:
         share = error
     finally:
         _dealing = False
     shares: list[Any] = [None] * processes
     distributed.all_gather_object(shares, share)
     for share in shares:
-        if isinstance(share, UserError):
+        if isinstance(share, Exception):
             raise share
     return [shares[place % processes][place // processes] for place in range(len(items))]
 

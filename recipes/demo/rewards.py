@@ -1,8 +1,8 @@
 """The demo's judge prefers the more cheerful reply. Copy this file to write your own."""
 
-from rlhfcomp.errors import import_extra
+from vaderSentiment.vaderSentiment import SentimentIntensityAnalyzer
 
-_analyzer = import_extra("vaderSentiment.vaderSentiment", "demo").SentimentIntensityAnalyzer()
+_analyzer = SentimentIntensityAnalyzer()
 
 
 def score(prompts: list[str], replies: list[str]) -> list[float]:

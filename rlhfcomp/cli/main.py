@@ -9,6 +9,9 @@ from rlhfcomp.errors import UserError, suggest
 
 COMMANDS = {
     "tune": "Tune an adapter from a judge's preferences.",
+    "evaluate": "Try a saved adapter on new prompts, or with another judge.",
+    "report": "Build a run's report.html again.",
+    "recipes": "List the packaged recipes, or copy one out.",
     "preview": "Show the rows of a data file as they were understood.",
     "check-judge": "Measure a judge on labelled pairs.",
     "ablate": "Compare optimizers over a grid of problems and settings.",
@@ -25,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         else:
             raise UserError(f"There is no command '{command}'. {suggest(command, COMMANDS)}")
     except UserError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        print(f"Error: {error}", file=sys.stderr)  # From every process: the first to fail ends the others.
         return 2
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)

@@ -6,6 +6,7 @@ from typing import Any
 
 import yaml
 
+from rlhfcomp.config.packaged import find_recipe
 from rlhfcomp.config.validation import S, validate
 from rlhfcomp.errors import UserError
 
@@ -15,8 +16,9 @@ _SELECTORS = ("kind", "method")
 
 def load(settings: type[S], path: str | Path | None, overrides: Mapping[str, Any]) -> S:
     """The settings in the file, if any, with `overrides` applied. Their keys may be dotted or nested."""
+    path = path and find_recipe(path)
     values = merge(nest(read_yaml(Path(path))) if path else {}, nest(overrides))
-    if path is None:
+    if not path:
         return validate(settings, values, source="the settings")
     source = f"{path} and the keys given beside it" if overrides else str(path)
     return validate(settings, values, source, folder=Path(path).parent)

@@ -17,6 +17,13 @@ _WIDTH = 100
 
 
 def parse_settings(settings: type[S], argv: Sequence[str], prog: str, description: str) -> S:
+    return load(settings, *parse_flags(settings, argv, prog, description))
+
+
+def parse_flags(
+    settings: type[BaseModel], argv: Sequence[str], prog: str, description: str
+) -> tuple[str | None, dict[str, Any]]:
+    """The file given as --config, and the other flags by their dotted keys."""
     parser = argparse.ArgumentParser(
         prog=prog,
         usage="%(prog)s [--config FILE] [--KEY VALUE ...]",
@@ -25,9 +32,11 @@ def parse_settings(settings: type[S], argv: Sequence[str], prog: str, descriptio
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    parser.add_argument("--config", metavar="FILE", help="a YAML file with the keys below; flags override it")
+    parser.add_argument(
+        "--config", metavar="FILE", help="a YAML file, or a packaged recipe's name; flags override it"
+    )
     known, flags = parser.parse_known_args(argv)
-    return load(settings, known.config, _overrides(settings, flags))
+    return known.config, _overrides(settings, flags)
 
 
 def describe_keys(settings: type[BaseModel]) -> str:

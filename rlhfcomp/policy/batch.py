@@ -31,6 +31,7 @@ class Batch:
         """`room` is the most tokens that will be fed to each row."""
         self._model, self._edit, self.room = model, edit, room
         self.last_context_tokens = torch.tensor([context[-1] for context in contexts], device=model.device)
+        self._kinds = set(getattr(model.config.get_text_config(), "layer_types", None) or ["full_attention"])
         self._cache: Any = None
         self._mask = torch.zeros(1, 0, dtype=torch.long, device=model.device)
         self._variants = [0]
@@ -65,8 +66,15 @@ class Batch:
 
     def feed(self, ids: Tensor, mask: Tensor, taps: Mapping[str, Tap] | None = None) -> dict[str, Tensor]:
         """Read more tokens. Returns (rows, tokens, width) for each tap, and the final states as `hidden`."""
+        if "linear_attention" in self._kinds and self._cache is not None and ids.shape[1] > 1:
+            # Some recurrent layers pick up their state only when they read a single token.
+            steps = [
+                self.feed(*column, taps) for column in zip(ids.split(1, 1), mask.split(1, 1), strict=True)
+            ]
+            return {name: torch.cat([step[name] for step in steps], dim=1) for name in steps[0]}
         self._mask = torch.cat([self._mask, mask], dim=1)
-        inputs = forward_inputs(self._model, ids, self._mask)
+        # A purely recurrent model keeps no earlier positions to mask.
+        inputs = forward_inputs(self._model, ids, mask if self._kinds == {"linear_attention"} else self._mask)
         with (
             self._edit.applied(self._model, self._variants),
             recording(self._model, taps or {}) as seen,
@@ -78,9 +86,8 @@ class Batch:
     def _allows_gaps(self) -> bool:
         """Padding after a shared prefix is harmless to full attention, but a window or a recurrence counts it."""
         config = self._model.config.get_text_config()
-        kinds = set(getattr(config, "layer_types", None) or ["full_attention"])
         windowed = getattr(config, "sliding_window", None) or getattr(config, "window_size", None)
-        return _takes_positions(type(self._model)) and kinds == {"full_attention"} and not windowed
+        return _takes_positions(type(self._model)) and self._kinds == {"full_attention"} and not windowed
 
 
 def forward_inputs(model: PreTrainedModel, ids: Tensor, mask: Tensor) -> dict[str, Tensor]:

@@ -20,13 +20,9 @@ from rlhfcomp.policy.sampling import write_replies
 from rlhfcomp.policy.settings import GenerationSettings
 from rlhfcomp.policy.sketch import sketch
 from rlhfcomp.policy.templates import Template
-from rlhfcomp.progress import Advance
+from rlhfcomp.progress import Advance, unwatched
 
 Taps = Mapping[str, Tap]
-
-
-def _unwatched(amount: float) -> None:
-    pass
 
 
 class Policy:
@@ -53,7 +49,7 @@ class Policy:
         requests: Sequence[Request],
         edit: Edit = BASE,
         taps: Taps | None = None,
-        advance: Advance = _unwatched,
+        advance: Advance = unwatched,
     ) -> list[Reply]:
         """Replies have a trace if `taps` is given, even an empty one. `advance` hears of replies done."""
         room = self.settings.max_new_tokens
@@ -80,7 +76,7 @@ class Policy:
         replies: Sequence[Reply],
         edit: Edit = BASE,
         taps: Taps | None = None,
-        advance: Advance = _unwatched,
+        advance: Advance = unwatched,
         variants: Sequence[int] | None = None,
     ) -> list[Reply]:
         """The same replies, each with the trace that its variant leaves. Without `taps`, that is only `hidden`."""
@@ -112,7 +108,7 @@ class Policy:
         rows = list(zip(replies, variants or [0] * len(replies), strict=True))
         return map_in_batches(work, rows, lambda row: full_length(row[0]), self.settings.batch_tokens)
 
-    def kl_from_base(self, replies: Sequence[Reply], advance: Advance = _unwatched) -> Tensor:
+    def kl_from_base(self, replies: Sequence[Reply], advance: Advance = unwatched) -> Tensor:
         """For traced replies, the sum over each one's positions of the exact next-token KL."""
         base = trace_of(self.read(replies, advance=advance), "hidden")
         return sum_by_reply(self.head.kl(trace_of(replies, "hidden"), base), lengths_of(replies))

@@ -48,6 +48,10 @@ def traces_in_chunks(replies: Sequence[Reply], device: torch.device) -> Iterator
         yield {tap: trace_of(replies[start : start + count], tap).to(device) for tap in replies[0].trace}
 
 
+def tokens_of(replies: Sequence[Reply]) -> Tensor:
+    return torch.tensor([token for reply in replies for token in reply.tokens])
+
+
 def lengths_of(replies: Sequence[Reply]) -> Tensor:
     return torch.tensor([len(reply.tokens) for reply in replies])
 

@@ -1,0 +1,14 @@
+# accelerate launch scripts/tune_adapter.py --config recipes/demo.yaml
+#
+# Makes SmolLM2-135M-Instruct look on the bright side. Needs no GPU and no model hub.
+model: demo
+data: {path: demo/prompts.txt, held_out: 128}
+judge: {kind: function, function: demo/rewards.py:score}
+adapter: {kind: steer, dim: 64}
+feedback: replay
+optimizer: {method: posterior-tr}
+generation: {max_new_tokens: 32, temperature: 0.7}
+budget: {judge_calls: 512}
+max_kl: 5.0
+seed: 0
+output_dir: runs/demo

@@ -1,0 +1,28 @@
+"""`rlhfcomp evaluate`: try a saved adapter on new prompts, or with another judge."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from rlhfcomp.config.flags import parse_flags
+from rlhfcomp.errors import UserError
+from rlhfcomp.tuning.trial import Trial, prepare_trial
+
+DESCRIPTION = (
+    "Compare a saved adapter with its base model. FOLDER is a run's folder or any PEFT LoRA.\n"
+    "A run's own recipe supplies every key that you leave out."
+)
+
+
+def run(argv: Sequence[str]) -> None:
+    folder, flags = (argv[0], argv[1:]) if argv and not argv[0].startswith("-") else (None, argv)
+    config, overrides = parse_flags(Trial, flags, "rlhfcomp evaluate FOLDER", DESCRIPTION)
+    if folder is None:
+        raise UserError("Name the adapter first, as in: rlhfcomp evaluate runs/demo --data.path new.jsonl")
+    trial, recipe, rows = prepare_trial(Path(folder), config, overrides)
+
+    # torch and transformers take seconds to import, so the settings and the data are checked first.
+    from rlhfcomp.tuning.processes import joined_processes
+    from rlhfcomp.tuning.trial_run import run_trial
+
+    with joined_processes():
+        run_trial(Path(folder), recipe, rows, trial.output_dir)

@@ -1,0 +1,20 @@
+"""`rlhfcomp report`: build a run's report.html again."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+from rlhfcomp.errors import UserError
+from rlhfcomp.tuning.report.page import write_report
+
+
+def run(argv: Sequence[str]) -> None:
+    parser = argparse.ArgumentParser(prog="rlhfcomp report", description="Build a run's report.html again.")
+    parser.add_argument("folder", type=Path, help="the folder of a finished run")
+    folder = parser.parse_args(argv).folder
+    try:
+        print(write_report(folder))
+    except OSError as error:
+        raise UserError(
+            f"Cannot write the report to {folder}: {error.strerror}. Copy the folder elsewhere."
+        ) from None

@@ -1,0 +1,25 @@
+"""`rlhfcomp tune`, which is also `accelerate launch scripts/tune_adapter.py`."""
+
+from collections.abc import Sequence
+
+from rlhfcomp.config.flags import parse_settings
+from rlhfcomp.timing import Stopwatch
+from rlhfcomp.tuning.recipe import Recipe
+from rlhfcomp.tuning.rows import Rows
+
+DESCRIPTION = (
+    "Tune a small adapter from a judge's preferences, test it on held-out prompts, and save it as a LoRA."
+)
+
+
+def run(argv: Sequence[str]) -> None:
+    clock = Stopwatch()
+    recipe = parse_settings(Recipe, argv, "rlhfcomp tune", DESCRIPTION)
+    rows = Rows.load(recipe.data, recipe.feedback == "dataset", recipe.seed)
+
+    # torch and transformers take seconds to import, so the recipe and the data are checked first.
+    from rlhfcomp.tuning.processes import joined_processes
+    from rlhfcomp.tuning.run import run_recipe
+
+    with joined_processes():
+        run_recipe(recipe, rows, clock=clock)

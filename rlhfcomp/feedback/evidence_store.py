@@ -1,0 +1,58 @@
+"""The judged replies that `replay` and `dataset` keep between comparisons."""
+
+from collections.abc import Mapping
+
+from torch import Tensor
+
+from rlhfcomp.adapters.adapter import Adapter
+from rlhfcomp.adapters.blueprint import Blueprint
+from rlhfcomp.feedback.objective import Evidence, Objective
+from rlhfcomp.oracles.protocol import Compare
+from rlhfcomp.progress import say
+
+
+class EvidenceStore:
+    def __init__(self, blueprint: Blueprint, max_kl: float, max_tokens: int) -> None:
+        self._blueprint, self._max_kl, self._max_tokens = blueprint, max_kl, max_tokens
+        self.parts: list[Evidence] = []
+        self._unsaved: list[Evidence] = []
+
+    def add(self, evidence: Evidence) -> None:
+        self._unsaved.append(evidence)
+        self._keep(evidence)
+
+    def objective(self, adapter: Adapter) -> Objective:
+        return Objective(adapter, self.parts, self._max_kl)
+
+    def oracle(self, adapter: Adapter) -> Compare | None:
+        objective = self.objective(adapter)
+        return objective.compare if objective.replies else None
+
+    def estimate_kl(self, adapter: Adapter, theta: Tensor) -> float:
+        """Along the newest replies, which are the most like those that θ would write."""
+        return self.parts[-1].scorer.kl(theta) if self.parts else adapter.approximate_kl(theta).item()
+
+    def take_unsaved(self) -> dict[str, Tensor]:
+        parts, self._unsaved = self._unsaved, []
+        return {
+            f"{index}/{name}": value
+            for index, part in enumerate(parts)
+            for name, value in part.tensors().items()
+        }
+
+    def restore(self, tensors: Mapping[str, Tensor]) -> None:
+        parts: dict[int, dict[str, Tensor]] = {}
+        for key, value in tensors.items():
+            index, _, name = key.partition("/")
+            parts.setdefault(int(index), {})[name] = value
+        for _, part in sorted(parts.items()):
+            pairs = part.pop("pairs")
+            self._keep(Evidence(self._blueprint.restore_scorer(part), pairs))
+
+    def _keep(self, evidence: Evidence) -> None:
+        self.parts.append(evidence)
+        while len(self.parts) > 1 and sum(part.tokens for part in self.parts) > self._max_tokens:
+            dropped = self.parts.pop(0)
+            say(
+                f"The oldest {len(dropped.pairs)} verdicts leave the cache. To keep them, raise replay.cache_tokens."
+            )

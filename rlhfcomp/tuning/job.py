@@ -1,0 +1,128 @@
+"""A recipe's parts, loaded and checked. The quick checks come first."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, field
+
+from transformers import PreTrainedModel, PreTrainedTokenizerBase
+
+from rlhfcomp.adapters.blueprint import Blueprint
+from rlhfcomp.adapters.lora_files import read_lora
+from rlhfcomp.data.records import Pair, Prompt
+from rlhfcomp.errors import UserError
+from rlhfcomp.feedback.dataset import Dataset
+from rlhfcomp.feedback.duel import Duel
+from rlhfcomp.feedback.ledger import Ledger
+from rlhfcomp.feedback.pair_encoding import encode_pairs
+from rlhfcomp.feedback.protocol import Feedback
+from rlhfcomp.feedback.replay import Replay
+from rlhfcomp.judges.protocol import Judge
+from rlhfcomp.judges.shared import build_shared_judge
+from rlhfcomp.optimizers.protocol import Optimizer
+from rlhfcomp.optimizers.registry import build_optimizer
+from rlhfcomp.policy.edits import Edit, LowRank
+from rlhfcomp.policy.loading import load_causal_lm
+from rlhfcomp.policy.policy import Policy
+from rlhfcomp.progress import say
+from rlhfcomp.timing import Stopwatch
+from rlhfcomp.tuning.processes import device_and_dtype
+from rlhfcomp.tuning.recipe import Recipe
+from rlhfcomp.tuning.rows import Rows
+
+_DUEL_OPTIONS = {"noisy": True, "batch_size": 32, "radius": 3.0}
+"""One verdict on one prompt is noisy, and replies are cheaper by the batch."""
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """What a caller in Python already has in memory."""
+
+    model: tuple[PreTrainedModel, PreTrainedTokenizerBase] | None = None
+    judge: Judge | None = None
+
+
+@dataclass(frozen=True)
+class Job:
+    recipe: Recipe
+    rows: Rows
+    policy: Policy
+    judge: Judge | None
+    evaluation_judge: Judge | None
+    start: dict[str, LowRank]
+    """The LoRA that tuning starts from. While the job is open, it is part of the base model."""
+    clock: Stopwatch = field(default_factory=Stopwatch)
+
+    def feedback(self, blueprint: Blueprint, ledger: Ledger | None) -> Feedback:
+        recipe = self.recipe
+        if ledger is None or recipe.feedback == "dataset":
+            pairs = [row for row in self.rows.tuning if isinstance(row, Pair)]
+            encoded = encode_pairs(self.policy, pairs, recipe.replay.max_reply_tokens, "tuning")
+            return Dataset(blueprint, encoded, recipe.replay, recipe.max_kl, self.clock)
+        prompts = self.tuning_prompts
+        if recipe.feedback == "duel":
+            return Duel(blueprint, ledger, prompts, recipe.max_kl, recipe.seed, self.clock)
+        return Replay(blueprint, ledger, prompts, recipe.replay, recipe.max_kl, recipe.seed, self.clock)
+
+    @property
+    def tuning_prompts(self) -> list[Prompt]:
+        return _fitting(self.policy, self.rows.tuning_prompts)
+
+    @property
+    def held_out_prompts(self) -> list[Prompt]:
+        return _fitting(self.policy, self.rows.held_out_prompts)
+
+
+def optimizer_for(recipe: Recipe) -> Optimizer:
+    method, options = recipe.optimizer.method, recipe.optimizer.model_extra or {}
+    if recipe.feedback == "duel" and method == "posterior-tr":
+        options = _DUEL_OPTIONS | options
+    return build_optimizer(method, options)
+
+
+@contextmanager
+def open_job(
+    recipe: Recipe, rows: Rows, loaded: Loaded | None = None, clock: Stopwatch | None = None
+) -> Iterator[Job]:
+    loaded = loaded or Loaded()
+    device, dtype = (loaded.model[0].device, None) if loaded.model else device_and_dtype()
+
+    with ExitStack() as stack:
+        judge, evaluation_judge = (
+            settings
+            and stack.enter_context(closing(build_shared_judge(settings, str(device), recipe.seed, dtype)))
+            for settings in (None if loaded.judge else recipe.judge, recipe.evaluation.judge)
+        )
+        model, tokenizer = loaded.model or load_causal_lm(recipe.model, device, dtype)
+        stack.enter_context(_without_dropout(model))
+        start = read_lora(recipe.adapter.start, model) if recipe.adapter.start else {}
+        stack.enter_context(Edit(start).applied(model, [0]))
+        policy = Policy(model, tokenizer, recipe.generation)
+        _check_window(policy, rows)
+        yield Job(recipe, rows, policy, loaded.judge or judge, evaluation_judge, start, clock or Stopwatch())
+
+
+@contextmanager
+def _without_dropout(model: PreTrainedModel) -> Iterator[None]:
+    modes = {module: module.training for module in model.modules()}
+    model.eval()
+    try:
+        yield
+    finally:
+        for module, training in modes.items():
+            module.training = training
+
+
+def _fitting(policy: Policy, prompts: list[Prompt]) -> list[Prompt]:
+    return [prompt for prompt in prompts if policy.room_after(prompt) >= policy.settings.max_new_tokens]
+
+
+def _check_window(policy: Policy, rows: Rows) -> None:
+    room = f"generation.max_new_tokens ({policy.settings.max_new_tokens}) in the model's window of {policy.window} tokens"
+    for name, prompts in (("tuning", rows.tuning_prompts), ("held-out", rows.held_out_prompts)):
+        too_long = len(prompts) - len(_fitting(policy, prompts))
+        if too_long and too_long == len(prompts):
+            raise UserError(
+                f"None of the {name} prompts leaves room for {room}. Lower that key, or shorten them."
+            )
+        if too_long:
+            say(f"Skipping {too_long} of the {name} prompts, which leave no room for {room}.")

@@ -1,0 +1,138 @@
+"""One run, from a recipe to a finished folder."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from rlhfcomp import ranks
+from rlhfcomp.adapters.blueprint import Blueprint
+from rlhfcomp.feedback.ledger import Ledger
+from rlhfcomp.feedback.protocol import Round
+from rlhfcomp.feedback.verdict_log import VerdictLog
+from rlhfcomp.optimizers.protocol import Optimizer
+from rlhfcomp.policy.edits import Edit
+from rlhfcomp.progress import say
+from rlhfcomp.storage import FORMAT_VERSION, as_lines, write_atomically, write_record
+from rlhfcomp.timing import Stopwatch
+from rlhfcomp.tuning.checkpoints import Checkpoints
+from rlhfcomp.tuning.evaluation import Evaluation, evaluate_job
+from rlhfcomp.tuning.export import export_adapter
+from rlhfcomp.tuning.interruptions import explaining_disk_errors, sigterm_as_interrupt
+from rlhfcomp.tuning.job import Job, Loaded, open_job, optimizer_for
+from rlhfcomp.tuning.kl_limit import FIRST_AIM, shrink
+from rlhfcomp.tuning.loop import Loop
+from rlhfcomp.tuning.plan import plan_rounds
+from rlhfcomp.tuning.recipe import Recipe
+from rlhfcomp.tuning.report.page import write_report
+from rlhfcomp.tuning.rows import Rows
+from rlhfcomp.tuning.run_folder import RunFolder
+from rlhfcomp.tuning.trackers import check_trackers, tracking
+from rlhfcomp.tuning.wording import loading_code, terminal_text
+
+
+def run_recipe(
+    recipe: Recipe, rows: Rows, loaded: Loaded | None = None, clock: Stopwatch | None = None
+) -> dict[str, Any]:
+    """Start, resume or extend the run in `recipe.output_dir`. Returns its summary."""
+    optimizer, data = optimizer_for(recipe), rows.fingerprint()
+    check_trackers(recipe.trackers)
+    with RunFolder.claim(recipe.output_dir) as folder, explaining_disk_errors(folder.path):
+        plan, has_more = ranks.on_main(lambda: folder.earlier_plan(recipe, data))
+        with open_job(recipe, rows, loaded, clock) as job:
+            blueprint = Blueprint(recipe.adapter, job.policy, recipe.seed)
+            step_cost = optimizer.comparisons_per_step(blueprint.dim)
+            if has_more:
+                plan = plan_rounds(recipe, job.judge, step_cost, plan)
+            say(
+                f"Tuning {blueprint.dim} numbers on {len(rows.tuning):,} rows, with {len(rows.held_out):,} held out. "
+                f"A step of {recipe.optimizer.method} costs about {step_cost:,} comparisons, "
+                f"of {recipe.budget.comparison_limit:,} in the budget."
+            )
+            ranks.on_main(lambda: folder.record(recipe, data, plan, finished=False))
+            summary = _tune_and_evaluate(job, blueprint, optimizer, plan, folder)
+            ranks.on_main(lambda: folder.record(recipe, data, plan, finished=True))
+    return summary
+
+
+def _tune_and_evaluate(
+    job: Job, blueprint: Blueprint, optimizer: Optimizer, plan: Sequence[Round], folder: RunFolder
+) -> dict[str, Any]:
+    recipe, ledger = job.recipe, None
+    if job.judge and recipe.feedback != "dataset":
+        chat = job.policy.template.is_chat or not all(prompt.is_plain for prompt in job.tuning_prompts)
+        ledger = Ledger(job.judge, VerdictLog(folder.verdicts, chat), recipe.budget.judge_calls)
+        ledger.announce(recipe.budget.judge_calls - ledger.calls)
+    loop = Loop(job, blueprint, optimizer, ledger, Checkpoints(folder.checkpoints))
+
+    with tracking(recipe.trackers, folder.path) as log, sigterm_as_interrupt():
+        try:
+            adapter, theta, kl = loop.run(plan, lambda record: log({"tuning": record}, record["round"]))
+            edit = adapter.edit(theta)
+            with job.clock("evaluating"):
+                evaluation = evaluate_job(job, edit, logs=folder.evaluation / f"round-{len(plan)}")
+        except KeyboardInterrupt:
+            _export_unfinished(job, loop, folder)
+            raise
+        log({"held_out": evaluation.figures}, len(plan))
+
+    summary = _summarize(job, loop, ledger, evaluation, theta) | {"tuning_kl": kl}
+    ranks.on_main(lambda: _publish(job, edit, folder, summary, evaluation))
+    return summary
+
+
+def _summarize(
+    job: Job, loop: Loop, ledger: Ledger | None, evaluation: Evaluation, theta: Tensor
+) -> dict[str, Any]:
+    last, phases = loop.records[-1], job.clock.read()
+    warnings = list(evaluation.warnings)
+    if not theta.any():
+        warnings.insert(0, "No verdict gave the optimizer a direction, so the adapter stays at zero.")
+    if (kl := evaluation.figures["kl"]) > job.recipe.max_kl:
+        warnings.append(
+            f"The KL on the held-out prompts, {kl:.2f}, is above max_kl. It held on the tuning prompts."
+        )
+    return {
+        "format_version": FORMAT_VERSION,
+        "comparisons": last["comparisons"],
+        "judge_calls": ledger.calls if ledger else 0,
+        **({"costs": last["costs"]} if last["costs"] else {}),
+        "seconds": sum(phases.values()),
+        "held_out": evaluation.figures,
+        "warnings": warnings,
+        "adapter_dim": len(theta),
+        "base_model": job.policy.model.name_or_path,
+        "max_kl": job.recipe.max_kl,
+        "judge_health": ledger.health() if ledger else {},
+        "seconds_by_phase": phases,
+        "rounds": [
+            {key: value for key, value in record.items() if key != "seconds"} for record in loop.records
+        ],
+    }
+
+
+def _publish(
+    job: Job, edit: Edit, folder: RunFolder, summary: dict[str, Any], evaluation: Evaluation
+) -> None:
+    export_adapter(job, edit, folder.adapter, summary)
+    write_atomically(folder.replies, as_lines(evaluation.replies))
+    write_record(folder.summary, summary)
+    write_report(folder.path)
+    code = loading_code(summary["base_model"], str(folder.adapter))
+    print(terminal_text(summary, evaluation.replies))
+    print(
+        f"\nThe report is {folder.report}. To use the adapter:\n\n{textwrap.indent(code, '  ')}", flush=True
+    )
+
+
+def _export_unfinished(job: Job, loop: Loop, folder: RunFolder) -> None:
+    """The other processes may be gone, so nothing here waits for them."""
+    if loop.latest and ranks.is_main():
+        adapter, x = loop.latest
+        theta = shrink(
+            x, lambda point: adapter.approximate_kl(point).item(), FIRST_AIM**2 * job.recipe.max_kl
+        )
+        export_adapter(job, adapter.edit(theta), folder.adapter, summary=None)
+        say(f"The best adapter so far is in {folder.adapter}.")
+    say("The same command resumes the run.")

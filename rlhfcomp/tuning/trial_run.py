@@ -1,0 +1,30 @@
+"""Evaluating a saved adapter."""
+
+from pathlib import Path
+from typing import Any
+
+from rlhfcomp import ranks
+from rlhfcomp.adapters.lora_files import read_lora
+from rlhfcomp.policy.edits import Edit
+from rlhfcomp.storage import as_lines, write_atomically, write_record
+from rlhfcomp.tuning.evaluation import evaluate_job
+from rlhfcomp.tuning.interruptions import explaining_disk_errors
+from rlhfcomp.tuning.job import open_job
+from rlhfcomp.tuning.layout import Layout
+from rlhfcomp.tuning.recipe import Recipe
+from rlhfcomp.tuning.rows import Rows
+from rlhfcomp.tuning.wording import terminal_text
+
+
+def run_trial(adapter: Path, recipe: Recipe, rows: Rows, output_dir: str | None) -> dict[str, Any]:
+    output = Layout(Path(output_dir)) if output_dir else None
+    with open_job(recipe, rows) as job, explaining_disk_errors(Path(output_dir or ".")):
+        edit = Edit(read_lora(adapter, job.policy.model), changes_cache=True)
+        evaluation = evaluate_job(job, edit, logs=output.evaluation / "trial" if output else None)
+        summary = {"adapter": str(adapter), "held_out": evaluation.figures, "warnings": evaluation.warnings}
+        if ranks.is_main():
+            print(terminal_text(summary, evaluation.replies))
+        if ranks.is_main() and output:
+            write_atomically(output.replies, as_lines(evaluation.replies))
+            write_record(output.summary, summary)
+    return summary

@@ -1,0 +1,109 @@
+import subprocess
+import sys
+
+import pytest
+import yaml
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rlhfcomp.cli.main import COMMANDS, main
+from rlhfcomp.config.files import load
+from rlhfcomp.config.flags import parse_settings
+from rlhfcomp.config.keys import keys_of
+from rlhfcomp.config.packaged import packaged_recipes
+from rlhfcomp.errors import UserError
+from rlhfcomp.tuning.job import optimizer_for
+from rlhfcomp.tuning.recipe import Recipe
+
+TUNING_RECIPES = [name for name in packaged_recipes() if "/" not in name]
+
+
+def parse(*flags, config="demo"):
+    return parse_settings(Recipe, ["--config", str(config), *flags], "tune", "")
+
+
+def test_flags_override_single_keys_of_the_file():
+    recipe = parse("--adapter.dim", "16", "--max-kl=1e-1", "--adapter.layers", "[0, -1]")
+    assert (recipe.adapter.dim, recipe.max_kl, recipe.adapter.layers) == (16, 0.1, [0, -1])
+    assert recipe.generation == parse().generation
+
+
+def test_a_new_kind_drops_the_old_kinds_keys():
+    assert parse("--judge.kind", "reward_model", "--judge.model", "007").judge.model == "007"
+
+
+@given(st.text().filter(lambda text: text != "null"))
+def test_text_is_taken_as_typed(text):
+    assert parse(f"--generation.system_prompt={text}").generation.system_prompt == text
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--max_k", "1"], "Did you mean 'max_kl'"),
+        (["--temperature", "1"], "Did you mean 'generation.temperature'"),
+        (["--budjet.judge_calls", "1"], "Did you mean 'budget'"),
+        (["--judge.kind", "reward-model"], "Did you mean 'reward_model'"),
+        (["--judge.label", "good"], "belongs to kind reward_model"),
+        (["--adapter.dim", "0"], "'adapter.dim' cannot be 0"),
+        (["--max_kl", ".nan"], "'max_kl' cannot be nan"),
+        (["--optimizer", "stp"], "a section, with keys: optimizer.method"),
+        (["--seed"], "needs a value"),
+        (["stray"], "Cannot place 'stray'"),
+    ],
+)
+def test_mistakes_are_named_with_their_fix(flags, message):
+    with pytest.raises(UserError, match=message):
+        parse(*flags)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("", "holds no settings"), ("a: [1", "not valid YAML"), ("seed: 1\nseed: 2", "line 2.*given twice")],
+)
+def test_a_broken_file_is_explained(tmp_path, text, message):
+    (tmp_path / "recipe.yaml").write_text(text)
+    with pytest.raises(UserError, match=message):
+        parse(config=tmp_path / "recipe.yaml")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_recipe_may_be_saved_as_windows_does(tmp_path, encoding):
+    recipe = parse("--generation.system_prompt", "Sé amable")
+    text = yaml.safe_dump(recipe.model_dump(mode="json"), allow_unicode=True)
+    (tmp_path / "recipe.yaml").write_text(text, encoding=encoding, newline="\r\n")
+    assert parse(config=tmp_path / "recipe.yaml") == recipe
+
+
+@pytest.mark.parametrize("name", TUNING_RECIPES)
+def test_every_recipe_parses_and_is_whole_when_copied_out(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main(["recipes", name, "mine"]) == 0
+    recipe = load(Recipe, f"mine/{name}.yaml", {})
+    assert optimizer_for(recipe).comparisons_per_step(recipe.adapter.dim) <= recipe.budget.comparison_limit
+    assert (tmp_path / recipe.data.path).is_file()
+
+
+def test_copying_a_recipe_overwrites_nothing(tmp_path):
+    (tmp_path / "demo.yaml").write_text("mine")
+    assert main(["recipes", "demo", str(tmp_path)]) == 2
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_every_key_has_a_line_of_help():
+    assert [key.name for key in keys_of(Recipe) if not key.field.description] == []
+
+
+def test_help_loads_no_heavy_library():
+    program = f"""
+import sys
+from contextlib import suppress
+from rlhfcomp.cli.main import main
+for command in {list(COMMANDS)}:
+    with suppress(SystemExit):
+        main([command, "--help"])
+sys.exit(", ".join({{"torch", "transformers", "numpy", "pyarrow", "openai"}} & set(sys.modules)) or 0)
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert "--adapter.dim" in done.stdout

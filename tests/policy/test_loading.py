@@ -1,0 +1,100 @@
+import json
+
+import gguf
+import pytest
+import torch
+from transformers import AutoModelForCausalLM
+
+from rlhfcomp.errors import UserError
+from rlhfcomp.policy import demo_model
+from rlhfcomp.policy.loading import load_causal_lm
+from tests.support.models import save_tiny_model, tiny_model, tiny_tokenizer
+
+
+@pytest.fixture(autouse=True)
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("RLHFCOMP_CACHE", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+def write_gguf(path, model):
+    config, writer = model.config, gguf.GGUFWriter(path, "llama")
+    writer.add_name("tiny")
+    writer.add_context_length(128)
+    writer.add_embedding_length(config.hidden_size)
+    writer.add_feed_forward_length(config.intermediate_size)
+    writer.add_block_count(config.num_hidden_layers)
+    writer.add_head_count(config.num_attention_heads)
+    writer.add_head_count_kv(config.num_key_value_heads)
+    writer.add_rope_dimension_count(config.head_dim)
+    writer.add_layer_norm_rms_eps(config.rms_norm_eps)
+    writer.add_vocab_size(config.vocab_size)
+    bpe = json.loads(tiny_tokenizer().backend_tokenizer.to_str())["model"]
+    writer.add_tokenizer_model("gpt2")
+    writer.add_token_list(list(bpe["vocab"]))
+    writer.add_token_types([3] * 4 + [1] * (config.vocab_size - 4))
+    writer.add_token_merges([" ".join(merge) for merge in bpe["merges"]])
+    writer.add_bos_token_id(0)
+    writer.add_eos_token_id(1)
+    names = gguf.get_tensor_name_map(gguf.MODEL_ARCH.LLAMA, config.num_hidden_layers)
+    for name, weight in model.named_parameters():
+        if "q_proj" in name or "k_proj" in name:  # GGUF interleaves the halves that the rotation pairs up.
+            weight = (
+                weight.view(-1, 2, config.head_dim // 2, config.hidden_size).transpose(1, 2).flatten(0, 2)
+            )
+        writer.add_tensor(names.get_name(name, try_suffixes=[".weight"]), weight.detach().numpy())
+    writer.write_header_to_file()
+    writer.write_kv_data_to_file()
+    writer.write_tensors_to_file()
+    writer.close()
+
+
+def test_a_gguf_file_becomes_a_folder_that_plain_transformers_loads(tmp_path, cache):
+    original, ids = tiny_model(), torch.arange(4, 12)[None]
+    write_gguf(tmp_path / "tiny.gguf", original)
+    model, _ = load_causal_lm(str(tmp_path / "tiny.gguf"), "cpu")
+    assert model.name_or_path.startswith(str(cache))
+    for loaded in (model, AutoModelForCausalLM.from_pretrained(model.name_or_path)):
+        torch.testing.assert_close(loaded(ids).logits, original(ids).logits, atol=1e-4, rtol=0)
+
+
+def test_a_demo_wheel_with_another_hash_is_not_used(monkeypatch, cache):
+    def download(folder):
+        (folder / "model.whl").write_bytes(b"something else")
+        return folder / "model.whl"
+
+    monkeypatch.setattr(demo_model, "_download", download)
+    with pytest.raises(UserError, match="SHA-256"):
+        load_causal_lm("demo", "cpu")
+    assert not any(item.is_dir() for item in cache.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("./nowhere", "no model folder"),
+        ("nowhere.gguf", "no file"),
+        ("broken.gguf", "Cannot read .* as a GGUF"),
+        (".", "config.json"),
+        ("nobody/nothing", "no folder here"),
+    ],
+)
+def test_a_missing_model_is_explained(name, cause, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "broken.gguf").write_text("not a model")
+    with pytest.raises(UserError, match=cause):
+        load_causal_lm(name, "cpu")
+
+
+def test_pickled_weights_are_refused(tmp_path):
+    folder = save_tiny_model(tmp_path / "model")
+    (tmp_path / "model" / "model.safetensors").unlink()
+    torch.save(tiny_model().state_dict(), tmp_path / "model" / "pytorch_model.bin")
+    with pytest.raises(UserError, match="safetensors"):
+        load_causal_lm(folder, "cpu")
+
+
+def test_a_folder_without_a_tokenizer_is_explained(tmp_path):
+    tiny_model("gpt2").save_pretrained(tmp_path / "model")
+    with pytest.raises(UserError, match="tokenizer"):
+        load_causal_lm(str(tmp_path / "model"), "cpu")

@@ -1,0 +1,127 @@
+import pytest
+import torch
+from scipy.stats import chisquare
+
+from rlhfcomp.data.records import Prompt
+from rlhfcomp.policy.edits import Edit, LowRank
+from rlhfcomp.policy.head import LOGIT_ROWS
+from rlhfcomp.policy.noise import draw_tokens, seeded
+from rlhfcomp.policy.replies import Request, lengths_of, sum_by_reply, tokens_of, trace_of
+from tests.support.models import ARCHITECTURES, tiny_model, tiny_tokenizer
+from tests.support.policies import plain_log_probs, plain_log_softmax, requests, through_peft, tiny_policy
+
+OTHER_KINDS = {
+    "bloom": {},
+    "cohere": {},
+    "opt": {"ffn_dim": 64, "word_embed_proj_dim": 32},
+    "mixtral": {"num_local_experts": 4},
+    "mamba": {"state_size": 4},
+}
+LAYER = "model.layers.0.self_attn.v_proj"
+
+
+def log_probs(policy, replies):
+    return sum_by_reply(
+        policy.head.log_probs(trace_of(replies, "hidden"), tokens_of(replies)), lengths_of(replies)
+    )
+
+
+def random_edit(variants):
+    generator = seeded("edit")
+    down, up = torch.randn(2, 32, generator=generator), torch.randn(variants, 16, 2, generator=generator)
+    return Edit({LAYER: LowRank(down, up / 10)}, changes_cache=True)
+
+
+@pytest.mark.parametrize("architecture", [*ARCHITECTURES, *OTHER_KINDS])
+def test_padding_and_sharing_never_change_a_log_probability(architecture):
+    policy = tiny_policy(model=tiny_model(architecture, **OTHER_KINDS.get(architecture, {})))
+    replies = policy.sample(requests(6) + requests(3, seed=1), taps={})
+    truth = plain_log_probs(policy.model, replies)
+    torch.testing.assert_close(log_probs(policy, replies), truth, atol=1e-3, rtol=0)
+    torch.testing.assert_close(log_probs(policy, policy.read(replies)), truth, atol=1e-3, rtol=0)
+
+
+def test_a_reply_does_not_depend_on_its_batch():
+    together = tiny_policy().sample(requests(12))
+    assert tiny_policy(batch_tokens=1).sample(requests(12)) == together
+    assert tiny_policy().sample(requests(12)[::-1]) == together[::-1]
+    assert tiny_policy().sample(requests(12, seed=1)) != together
+
+
+def test_tokens_follow_the_distribution():
+    probabilities = torch.tensor([0.3, 0.0, 0.05, 0.2, 0.1, 0.15, 0.2])
+    drawn = draw_tokens(probabilities.expand(5000, -1), [seeded(row) for row in range(5000)])
+    counts = drawn.bincount(minlength=7)
+    assert counts[1] == 0
+    expected = probabilities[probabilities > 0].double()
+    assert chisquare(counts[probabilities > 0], 5000 * expected / expected.sum()).pvalue > 0.01
+
+
+def test_the_recipe_overrides_the_models_own_sampling_settings():
+    model = tiny_model()
+    model.generation_config.update(do_sample=True, top_k=1, max_new_tokens=2, repetition_penalty=5.0)
+    assert tiny_policy(model=model).sample(requests(6)) == tiny_policy().sample(requests(6))
+
+
+def test_every_declared_stop_ends_a_reply_and_its_row_leaves_the_batch():
+    model = tiny_model()
+    model.generation_config.eos_token_id = stops = list(range(1, 80))
+    policy, rows = tiny_policy(model=model), []
+    model.model.layers[0].register_forward_hook(lambda _, inputs, output: rows.append(len(inputs[0])))
+    replies = policy.sample(requests(32), taps={})
+    steps = max(len(reply.tokens) for reply in replies)
+    assert sum(rows[-steps:]) == sum(len(reply.tokens) for reply in replies) < 32 * steps / 2
+    assert not any(token in stops for reply in replies for token in reply.tokens[:-1])
+    assert len({reply.tokens[-1] for reply in replies} & set(stops)) > 1
+    torch.testing.assert_close(log_probs(policy, replies), plain_log_probs(model, replies), atol=1e-3, rtol=0)
+
+
+def test_shared_tokens_are_read_once():
+    policy, read = tiny_policy(max_new_tokens=1), []
+    policy.model.model.layers[0].register_forward_hook(lambda _, x, y: read.append(x[0].shape[:2].numel()))
+    prompts = [Prompt.from_text("Tell me about the happy " * 10 + noun) for noun in ("cat", "dog")]
+    policy.sample([Request(prompt, seed) for prompt in prompts for seed in range(4)])
+    assert sum(read) < 1.5 * len(policy.context_of(prompts[0]))
+
+
+def test_logits_are_never_held_for_a_whole_batch():
+    policy, held = tiny_policy(), []
+    policy.head.projection.register_forward_hook(lambda _, x, logits: held.append(logits.shape[:-1].numel()))
+    replies = policy.read(policy.sample(requests(2 * LOGIT_ROWS), taps={}), taps={})
+    policy.kl_from_base(replies)
+    assert 0 < max(held) <= LOGIT_ROWS
+
+
+def test_each_row_carries_its_own_adapter(tmp_path):
+    policy, edit = tiny_policy(), random_edit(3)
+    replies = policy.sample(requests(9, variants=3), edit, taps={})
+    read = policy.read(replies, edit, variants=[0, 1, 2] * 3)
+    change = edit.layers[LAYER]
+    for variant in range(3):
+        alone = Edit({LAYER: LowRank(change.down, change.up[[variant]])})
+        truth = plain_log_probs(through_peft(policy.model, alone, tmp_path), replies[variant::3])
+        torch.testing.assert_close(log_probs(policy, replies[variant::3]), truth, atol=1e-3, rtol=0)
+        torch.testing.assert_close(log_probs(policy, read[variant::3]), truth, atol=1e-3, rtol=0)
+        assert (truth - plain_log_probs(policy.model, replies[variant::3])).abs().max() > 0.1
+
+
+@pytest.mark.parametrize("bos", [True, False])
+def test_a_prompt_of_one_token_works_without_a_template(bos):
+    policy = tiny_policy("gpt2", tokenizer=tiny_tokenizer(chat_template=None, bos=bos))
+    prompts = [Prompt.from_text(text) for text in ("a", "Tell me about the cat")]
+    for chosen in (prompts[:1], prompts):
+        replies = policy.sample([Request(prompt, 0) for prompt in chosen], taps={})
+        torch.testing.assert_close(
+            log_probs(policy, replies), plain_log_probs(policy.model, replies), atol=1e-3, rtol=0
+        )
+
+
+def test_a_sketch_keeps_the_tails_share_of_a_mean():
+    policy = tiny_policy()
+    replies = policy.sample(requests(32), taps={})
+    values = torch.linspace(0, 1, len(policy.template.tokenizer), dtype=torch.float64)
+    with torch.no_grad():
+        truth = torch.cat([plain_log_softmax(policy.model, reply).exp() @ values for reply in replies])
+    errors = (trace_of(replies, "weights") * values[trace_of(replies, "tokens")]).sum(dim=1) - truth
+    assert errors.abs().max() < 0.05
+    assert errors.mean().abs() < 0.005

@@ -1,0 +1,131 @@
+"""A tiny project on disk: a model, prompts, reward functions and a recipe."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import yaml
+
+from rlhfcomp.cli.main import main
+from tests.support.models import PROMPTS, save_tiny_model
+
+ROOT = Path(__file__).parents[2]
+REWARDS = '''
+import math
+import os
+import signal
+
+
+def score(prompts, replies):
+    """Counts letters. It also logs its calls, and can end the run at a chosen one."""
+    path = os.environ.get("CALL_LOG")
+    if path and replies:
+        with open(path, "a") as log:
+            log.writelines(f"{os.environ.get('RANK', 0)} {(prompt, reply)!a}\\n" for prompt, reply in zip(prompts, replies))
+        with open(path) as log:
+            if len(log.readlines()) >= int(os.environ.get("STOP_AT", 10**9)):
+                os.kill(os.getpid(), getattr(signal, os.environ["STOP_WITH"]))
+    return [float(sum(map(str.isalpha, reply.encode("ascii", "ignore").decode()))) for reply in replies]
+
+
+def exponential(prompts, replies):
+    return [math.exp(value) for value in score(prompts, replies)]
+
+
+def opposite(prompts, replies):
+    return [-value for value in score(prompts, replies)]
+
+
+def indifferent(prompts, replies):
+    return [1.0] * len(replies)
+
+
+def raises(prompts, replies):
+    return {}["missing"]
+
+
+def not_a_number(prompts, replies):
+    return [math.nan] * len(replies)
+
+
+def too_short(prompts, replies):
+    return [1.0]
+
+
+def always_first():
+    return lambda prompts, firsts, seconds: [-1] * len(prompts)
+
+
+def comparing():
+    def prefer(prompts, firsts, seconds):
+        pairs = zip(score(prompts, firsts), score(prompts, seconds))
+        return [(second > first) - (second < first) for first, second in pairs]
+
+    return prefer
+'''
+
+
+class Project:
+    def __init__(self, folder):
+        self.folder = folder
+        self.model = save_tiny_model(folder / "model")
+        (folder / "prompts.txt").write_text("\n".join(PROMPTS))
+        (folder / "rewards.py").write_text(REWARDS)
+        self.recipe = folder / "recipe.yaml"
+        recipe = {
+            "model": "model",
+            "data": {"path": "prompts.txt", "held_out": 32},
+            "judge": {"kind": "function", "function": "rewards.py:score"},
+            "adapter": {"dim": 8},
+            "replay": {"rounds": 2},
+            "generation": {"max_new_tokens": 8},
+            "budget": {"judge_calls": 256, "comparisons": 240},
+            "max_kl": 3.0,
+        }
+        self.recipe.write_text(yaml.safe_dump(recipe))
+
+    def arguments(self, output, *flags):
+        return ["--config", str(self.recipe), "--output_dir", str(output), *map(str, flags)]
+
+    def tune(self, output, *flags):
+        """In this process. Returns the exit code."""
+        return main(["tune", *self.arguments(output, *flags)])
+
+    def finish(self, output, *flags):
+        assert self.tune(output, *flags) == 0
+        return summary_of(output)
+
+    def launch(self, output, *flags, processes=1, **environment):
+        """The real command, under accelerate."""
+        options = ["--num_processes", "1"]
+        if processes > 1:
+            with socket.socket() as probe:
+                probe.bind(("127.0.0.1", 0))
+                port = probe.getsockname()[1]
+            options = ["--config_file", str(ROOT / "launchers/cpu.yaml"), "--main_process_port", str(port)]
+            environment |= {"ACCELERATE_USE_CPU": "true"} | (
+                {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
+            )
+        launcher = [sys.executable, "-m", "accelerate.commands.launch", *options]
+        command = [*launcher, str(ROOT / "scripts/tune_adapter.py"), *self.arguments(output, *flags)]
+        variables = os.environ | {name: str(value) for name, value in environment.items()}
+        return subprocess.run(command, env=variables, capture_output=True, text=True, timeout=300)
+
+
+def summary_of(output):
+    return json.loads((output / "summary.json").read_text())
+
+
+def weights_of(output):
+    return (output / "adapter/adapter_model.safetensors").read_bytes()
+
+
+def rows_of(path):
+    return [json.loads(line) for line in path.read_text().splitlines()]
+
+
+def contents_of(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file() and path.name != ".lock"}

@@ -1,0 +1,25 @@
+"""Two real processes on the CPU, under `accelerate launch`."""
+
+import torch
+from safetensors.torch import load
+
+from tests.support.runs import rows_of, summary_of, weights_of
+
+
+def test_two_processes_share_the_work_survive_a_kill_and_agree_with_one(project, finished, tmp_path):
+    run, log = tmp_path / "run", tmp_path / "calls.log"
+    assert project.launch(run, processes=2, CALL_LOG=log, STOP_AT=200, STOP_WITH="SIGKILL").returncode != 0
+    done = project.launch(run, processes=2, CALL_LOG=log)
+    assert done.returncode == 0, done.stderr
+    assert {line[0] for line in log.read_text().splitlines()} == {"0", "1"}
+    assert done.stdout.count("Win rate") == 1
+    assert summary_of(run)["judge_calls"] == summary_of(finished)["judge_calls"]
+    assert rows_of(run / "verdicts.jsonl") == rows_of(finished / "verdicts.jsonl")
+    torch.testing.assert_close(load(weights_of(run)), load(weights_of(finished)), atol=1e-3, rtol=1e-2)
+
+
+def test_an_error_in_one_process_ends_both_with_its_message(project, tmp_path):
+    # The first question is on one prompt, so only one process meets the error.
+    failed = project.launch(tmp_path, "--judge.function", "rewards.py:raises", processes=2)
+    assert failed.returncode != 0
+    assert "Error: The reward function" in failed.stderr
