@@ -115,9 +115,7 @@ def _report(judge: Judge, results: list[tuple[Match, Verdict, Verdict | None]]) 
         agreement, (low, high) = win_rate(outcomes)
         rows["Agreement"] = f"{agreement:.2f} (95% interval {low:.2f} to {high:.2f}), ties counting half"
         if low <= 0.5:
-            warnings.append(
-                "On these pairs the judge is not shown to agree with the labels more than a coin."
-            )
+            warnings.append("On these pairs the judge is not shown to agree with the labels more than a coin.")
     if "flip_rate" in health:
         rows["Order flips"] = f"{health['flip_rate']:.0%} of pairs"
     if by_judge.health():

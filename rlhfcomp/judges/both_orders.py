@@ -10,8 +10,8 @@ from rlhfcomp.errors import UserError
 from rlhfcomp.judges.habits import LengthHabit, is_lopsided
 from rlhfcomp.judges.protocol import Heard, Match, Verdict, unheard
 
-TIE_MARGIN = 0.05
-"""Swapping the replies must move the probability of A by more than this, or the pair is a tie."""
+CLEAR_SHIFT = 0.2
+"""One letter in both orders is a tie, unless swapping the replies moves its probability by more than this."""
 
 _RECENT_ANSWERS = 40
 _FEWEST_ANSWERS_TO_GIVE_UP = 12
@@ -97,30 +97,29 @@ class BothOrdersJudge:
         if isinstance(straight, Unreadable) or isinstance(swapped, Unreadable):
             return None
         self._letters[_letter(straight) + _letter(swapped)] += 1
-        if abs(straight - swapped) <= TIE_MARGIN:
+        if _letter(straight) == _letter(swapped) and abs(straight - swapped) <= CLEAR_SHIFT:
             return Verdict.TIE
         return Verdict.FIRST if straight > swapped else Verdict.SECOND
 
     def _stop_if_unreadable(self) -> None:
         unreadable, answers = sum(self._recently_unreadable), len(self._recently_unreadable)
         if answers >= _FEWEST_ANSWERS_TO_GIVE_UP and unreadable >= 0.9 * answers:
-            raise UserError(
-                f"{unreadable} of the judge's last {answers} answers were unreadable. {self._example}"
-            )
+            raise UserError(f"{unreadable} of the judge's last {answers} answers were unreadable. {self._example}")
 
     def _order_warnings(self) -> list[str]:
         always_a, always_b, pairs = self._letters["AA"], self._letters["BB"], self._letters.total()
-        count, letter = max((always_a, "A"), (always_b, "B"))
+        flips = always_a + always_b
+        likes_a_side = is_lopsided(always_a, always_b) and flips >= pairs / 4
+        flips_more_than_a_coin = flips > pairs / 2 and is_lopsided(flips, pairs - flips)
         advice = "Use a stronger model or a plainer criterion, and measure it with 'rlhfcomp check-judge'."
-        if count == pairs > 1 or (is_lopsided(always_a, always_b) and count >= pairs / 4):
+        if max(always_a, always_b) == pairs > 1 or likes_a_side or flips_more_than_a_coin:
             return [
-                f"The judge shows position bias: in {count} of {pairs} pairs it answered {letter} in both "
-                f"orders, and such pairs teach little or nothing. {advice}"
+                f"The judge shows position bias: in {flips} of {pairs} pairs it gave one letter in both orders "
+                f"({always_a} times A, {always_b} times B), so those teach little or nothing. {advice}"
             ]
-        if (flips := always_a + always_b) >= max(8, 0.4 * pairs):
+        if flips >= max(8, 0.4 * pairs):
             return [
-                f"The judge changed its mind with the order in {flips} of {pairs} pairs, as a coin does "
-                f"in half. {advice}"
+                f"The judge changed its mind with the order in {flips} of {pairs} pairs, much like a coin. {advice}"
             ]
         return []
 

@@ -48,6 +48,6 @@ class LengthHabit:
         wins, side = max((self.longer_wins, "longer"), (self.shorter_wins, "shorter"))
         return [
             f"The judge shows a length preference: the {side} reply won {wins} of "
-            f"{self.longer_wins + self.shorter_wins} pairs, so tuning will make replies {side}. "
+            f"{self.longer_wins + self.shorter_wins} pairs, so tuning is likely to make replies {side}. "
             "If you do not want that, say so in the criterion."
         ]

@@ -2,6 +2,7 @@
 
 import math
 import re
+import sys
 from collections.abc import Generator, Sequence
 
 import torch
@@ -30,7 +31,7 @@ class LocalModel:
         self._settings = settings
         self._model, self._tokenizer = load_causal_lm(settings.model, device, dtype)
         self._head = Head.of(self._model, temperature=1)
-        self._window = getattr(self._model.config.get_text_config(), "max_position_embeddings", math.inf)
+        self._window = getattr(self._model.config.get_text_config(), "max_position_embeddings", sys.maxsize)
         added = self._tokenizer.added_tokens_decoder.values()
         self._control_tokens = [token.content for token in added if token.special and token.content.strip()]
         self._letter_tokens = self._find_letter_tokens()
@@ -84,9 +85,7 @@ class LocalModel:
         hidden = batch.feed(last, torch.ones_like(last))["hidden"][:, 0]
         logits = self._head.squash(self._head.project(hidden))
         letters = logits.log_softmax(dim=1)[:, self._letter_tokens].logsumexp(dim=2)
-        return list(
-            zip(letters.softmax(dim=1)[:, 0].tolist(), letters.exp().sum(dim=1).tolist(), strict=True)
-        )
+        return list(zip(letters.softmax(dim=1)[:, 0].tolist(), letters.exp().sum(dim=1).tolist(), strict=True))
 
     def _interpret(self, probability_of_a: float, letter_probability: float) -> Answer:
         if math.isnan(probability_of_a):

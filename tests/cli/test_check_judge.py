@@ -14,10 +14,7 @@ PAIRS = [("good day", "poor")] * 6 + [("nice day", "poor")] * 2 + [("nice day", 
 
 @pytest.fixture
 def pairs(tmp_path):
-    rows = [
-        {"prompt": f"Day {n}?", "chosen": chosen, "rejected": other}
-        for n, (chosen, other) in enumerate(PAIRS)
-    ]
+    rows = [{"prompt": f"Day {n}?", "chosen": chosen, "rejected": other} for n, (chosen, other) in enumerate(PAIRS)]
     (tmp_path / "pairs.jsonl").write_text("\n".join(map(json.dumps, rows)))
     return ["--data.path", str(tmp_path / "pairs.jsonl")]
 
@@ -40,9 +37,7 @@ def test_figures_match_a_count_by_hand(pairs, capsys):
 
 
 def test_unreadable_pairs_stay_out_of_the_agreement(pairs, capsys):
-    with chat_server(
-        lambda request: "Hmm" if "nice day" in replies_in(request) else prefer_good(request)
-    ) as server:
+    with chat_server(lambda request: "Hmm" if "nice day" in replies_in(request) else prefer_good(request)) as server:
         main(["check-judge", *pairs, *flags(server.settings)])
     report = capsys.readouterr().out
     assert "6 right, 0 tied, 0 wrong, 4 unreadable" in report
@@ -59,9 +54,7 @@ def test_a_judge_that_always_prefers_the_first_reply_scores_one_half(pairs, tmp_
 
 
 def test_a_tuning_recipe_gives_its_judge_and_nothing_else(pairs, tmp_path, capsys):
-    (tmp_path / "rewards.py").write_text(
-        "def score(prompts, replies): return [len(text) for text in replies]"
-    )
+    (tmp_path / "rewards.py").write_text("def score(prompts, replies): return [len(text) for text in replies]")
     recipe = {
         "model": "never-loaded",
         "data": {"path": "prompts.csv", "columns": {"prompt": "question"}},

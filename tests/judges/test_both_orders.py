@@ -40,13 +40,15 @@ def test_a_judge_that_always_gives_one_letter_gives_ties_and_names_position_bias
     assert judge.health()["flip_rate"] == 1
     [warning] = judge.warnings()
     assert "position bias" in warning
-    assert f"answered {letter} in both orders" in warning
+    assert f"3 times {letter}" in warning
 
 
-def test_a_preference_counts_despite_a_leaning_unless_it_is_faint():
-    clear = judge_that(lambda a, b: 0.8 if "good" in a else 0.6)
-    faint = judge_that(lambda a, b: 0.999 if "good" in a else 0.99)
-    assert clear.decide(good_first(1)) + faint.decide(good_first(1)) == [Verdict.FIRST, Verdict.TIE]
+@pytest.mark.parametrize(
+    ("straight", "swapped", "verdict"),
+    [(0.55, 0.45, Verdict.FIRST), (0.9, 0.6, Verdict.FIRST), (0.7, 0.6, Verdict.TIE), (0.5, 1.0, Verdict.SECOND)],
+)
+def test_a_preference_needs_the_letter_to_follow_the_reply_or_a_clear_shift(straight, swapped, verdict):
+    assert judge_that(lambda a, b: straight if "good" in a else swapped).decide(good_first(1)) == [verdict]
 
 
 @given(st.floats(0, 1), st.floats(0, 1))
@@ -56,12 +58,16 @@ def test_swapping_the_replies_swaps_the_verdict(one, other):
     assert straight == -swapped
 
 
-def test_flips_to_both_sides_are_not_called_position_bias():
-    letters = cycle([1.0, 1.0, 0.0, 0.0])
+@pytest.mark.parametrize(
+    ("answers", "expected"),
+    [([1, 1, 0, 0, 1, 0, 0, 1], "changed its mind with the order in 10 of 20"), ([1, 1, 0, 0], "position bias")],
+)
+def test_flips_to_both_sides_are_position_bias_only_beyond_a_coins(answers, expected):
+    letters = cycle(answers)
     judge = judge_that(lambda a, b: next(letters))
     judge.decide(good_first(20))
     [warning] = judge.warnings()
-    assert "changed its mind with the order in 20 of 20" in warning
+    assert expected in warning
 
 
 def test_lengths_are_reported_and_a_liking_for_them_is_named():

@@ -24,9 +24,7 @@ def nothing():
 @pytest.fixture
 def custom(tmp_path):
     (tmp_path / "mine.py").write_text(SOURCE)
-    return lambda name, **options: opened_judge(
-        kind="custom", factory=f"{tmp_path}/mine.py:{name}", options=options
-    )
+    return lambda name, **options: opened_judge(kind="custom", factory=f"{tmp_path}/mine.py:{name}", options=options)
 
 
 def test_one_call_for_each_unequal_pair(custom):

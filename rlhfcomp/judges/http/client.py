@@ -94,8 +94,7 @@ class Client:
                 )
         except TimeoutError:
             raise _PassingFault(
-                f"timed out after {self._settings.timeout:g} seconds. "
-                "Raise judge.timeout, or lower judge.concurrency."
+                f"timed out after {self._settings.timeout:g} seconds. Raise judge.timeout, or lower judge.concurrency."
             ) from None
         except openai.APIConnectionError as error:
             raise _PassingFault(self._unreachable(error)) from None
@@ -150,13 +149,9 @@ class Client:
 def _read_key(variable: str) -> str:
     key = os.environ.get(variable, "").strip()
     if not key and variable != USUAL_KEY_VARIABLE:
-        raise UserError(
-            f"The environment variable {variable} (judge.api_key_env) is not set. Put the key in it."
-        )
+        raise UserError(f"The environment variable {variable} (judge.api_key_env) is not set. Put the key in it.")
     if not (key.isascii() and key.isprintable()):
-        raise UserError(
-            f"The key in {variable} holds a line break or a character outside ASCII. Set it again."
-        )
+        raise UserError(f"The key in {variable} holds a line break or a character outside ASCII. Set it again.")
     return key
 
 

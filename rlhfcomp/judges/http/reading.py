@@ -69,9 +69,7 @@ def _is_borrowed(verdict: re.Match[str], source: str) -> bool:
         return False
     before, after = verdict.string[: verdict.start()], verdict.string[verdict.end() :]
     line = before.rpartition("\n")[2]
-    is_quoted = (
-        line.lstrip().startswith(">") or line.endswith(("'", "‘")) or line.count("“") > line.count("”")
-    )
+    is_quoted = line.lstrip().startswith(">") or line.endswith(("'", "‘")) or line.count("“") > line.count("”")
     if is_quoted or line.count('"') % 2 or line.count("`") % 2:
         return True
     left, right = before[-_ECHO_CHARACTERS:], after[:_ECHO_CHARACTERS]

@@ -43,9 +43,7 @@ def test_choices_become_verdicts_whatever_the_side(served):
     judge, link = served
     assert isinstance(judge, Attended)
     judge.expect(20)
-    run = in_background(
-        judge.decide, [*good_first(8), match("same", "same"), match("poor", "good"), match("a", "b")]
-    )
+    run = in_background(judge.decide, [*good_first(8), match("same", "same"), match("poor", "good"), match("a", "b")])
     choose_good(link, 9)
     act(link, next_pair(link), "tie")
     assert run.result(60) == [Verdict.FIRST] * 8 + [Verdict.TIE, Verdict.SECOND, Verdict.TIE]
@@ -122,9 +120,7 @@ def test_every_route_needs_the_token(served, capsys):
     assert capsys.readouterr().err == ""
 
 
-@pytest.mark.parametrize(
-    "body", [[], {"turn": 1}, {"turn": "1", "action": "left"}, {"turn": 1, "action": ["up"]}]
-)
+@pytest.mark.parametrize("body", [[], {"turn": 1}, {"turn": "1", "action": "left"}, {"turn": 1, "action": ["up"]}])
 def test_a_malformed_action_is_refused(served, body):
     assert fetch(served[1], "action", body)[0] == 400
 
