@@ -8,7 +8,7 @@ adapter: {kind: steer, dim: 64}
 feedback: replay
 optimizer: {method: posterior-tr}
 generation: {max_new_tokens: 32, temperature: 0.7}
-budget: {judge_calls: 512}
+budget: {judge_calls: 1024}
 max_kl: 5.0
 seed: 0
 output_dir: runs/demo

@@ -37,9 +37,7 @@ def write_atomically(path: Path, content: bytes) -> None:
 
 
 def write_record(path: Path, record: Mapping[str, Any]) -> None:
-    write_atomically(
-        path, json.dumps({"format_version": FORMAT_VERSION, **record}, indent=2).encode() + b"\n"
-    )
+    write_atomically(path, json.dumps({"format_version": FORMAT_VERSION, **record}, indent=2).encode() + b"\n")
 
 
 def read_record(path: Path) -> dict[str, Any]:
@@ -54,9 +52,7 @@ def read_record(path: Path) -> dict[str, Any]:
 
 
 def as_lines(records: list[dict[str, Any]]) -> bytes:
-    return "".join(
-        json.dumps({**record, "format_version": FORMAT_VERSION}) + "\n" for record in records
-    ).encode()
+    return "".join(json.dumps({**record, "format_version": FORMAT_VERSION}) + "\n" for record in records).encode()
 
 
 def append_lines(path: Path, records: list[dict[str, Any]]) -> None:

@@ -22,9 +22,7 @@ def train_grpo(task: Task, model_name: str, rate: float, seed: int, folder: Path
     def reward(prompts: list[Any], completions: list[Any], **_: Any) -> list[float]:
         nonlocal calls
         calls += len(completions)
-        return task.score(
-            *([item[0]["content"] if chat else item for item in side] for side in (prompts, completions))
-        )
+        return task.score(*([item[0]["content"] if chat else item for item in side] for side in (prompts, completions)))
 
     rows = [{"prompt": [{"role": "user", "content": text}] if chat else text} for text in task.split(seed)[0]]
     config = trl.GRPOConfig(

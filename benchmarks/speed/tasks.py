@@ -36,9 +36,7 @@ def task_named(name: str) -> Task:
     openings = ["Once upon a time, there was {} who", "One day, {}", "One morning, {}", "There was {} who"]
     deeds = ["went to the park", "found a box", "saw a big dog", "had a red ball", "looked at the sky"]
     deeds += ["ran to the pond", "opened the door", "made a cake", "met a cat", "sat under a tree"]
-    prompts = [
-        f"{opening.format(child)} {deed}." for opening, child, deed in product(openings, children, deeds)
-    ]
+    prompts = [f"{opening.format(child)} {deed}." for opening, child, deed in product(openings, children, deeds)]
     return Task(name, prompts, _opposite_moods, judge_calls=1024)
 
 
@@ -46,9 +44,7 @@ def _opposite_moods(prompts: list[str], replies: list[str]) -> list[float]:
     """Glad words for a girl's story and glum ones for a boy's. A constant push gains on one what the other loses."""
     scores = []
     for prompt, reply in zip(prompts, replies, strict=True):
-        glad = len(
-            re.findall(r"\b(happy|excited|fun|loved?|liked?|smiled?|pretty|play\w*|friends?)\b", reply)
-        )
+        glad = len(re.findall(r"\b(happy|excited|fun|loved?|liked?|smiled?|pretty|play\w*|friends?)\b", reply))
         glum = len(re.findall(r"\b(sad|scared|angry|cried|hurt|not|didn't|couldn't|but|But)\b", reply))
         scores.append(float(glad - glum if "girl" in prompt else glum - glad))
     return scores

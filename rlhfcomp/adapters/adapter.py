@@ -55,6 +55,4 @@ class Adapter:
             name: replace(site, core=torch.einsum("nm,nwr->mwr", basis.to(site.core), site.core))
             for name, site in self.sites.items()
         }
-        return replace(
-            self, sites=sites, fisher=basis.T @ self.fisher @ basis, pull=basis.T @ self.pull @ basis
-        )
+        return replace(self, sites=sites, fisher=basis.T @ self.fisher @ basis, pull=basis.T @ self.pull @ basis)

@@ -39,11 +39,7 @@ class Anatomy:
         width = model.config.get_text_config().hidden_size
         members: dict[str, list[str]] = {}
         for name in order:
-            if (
-                _is_linear(model.get_submodule(name))
-                and (block := block_of(name))
-                and ".experts." not in name
-            ):
+            if _is_linear(model.get_submodule(name)) and (block := block_of(name)) and ".experts." not in name:
                 members.setdefault(block, []).append(name)
         blocks, writers = [], []
         for names in members.values():
@@ -70,13 +66,9 @@ def linear_shape(model: PreTrainedModel, layer: str, source: str) -> tuple[int, 
     known = {name: module for name, module in model.named_modules() if _is_linear(module)}
     if layer not in known:
         example = next((name for name in known if block_of(name)), "none")
-        raise UserError(
-            f"{source} changes '{layer}', but the model's linear layers have names like '{example}'."
-        )
+        raise UserError(f"{source} changes '{layer}', but the model's linear layers have names like '{example}'.")
     if known[layer] is model.get_output_embeddings():
-        raise UserError(
-            f"{source} changes the model's head, '{layer}', which is not supported. Leave it out."
-        )
+        raise UserError(f"{source} changes the model's head, '{layer}', which is not supported. Leave it out.")
     return tuple(weight_of(known[layer]).shape)
 
 
@@ -99,9 +91,7 @@ def _running_order(model: PreTrainedModel) -> list[str]:
 
     with ExitStack() as hooks, torch.no_grad():
         for name, module in model.named_modules():
-            if module is not model.get_output_embeddings() and (
-                _is_linear(module) or "Norm" in type(module).__name__
-            ):
+            if module is not model.get_output_embeddings() and (_is_linear(module) or "Norm" in type(module).__name__):
                 hooks.enter_context(module.register_forward_hook(partial(note, name)))
         model(input_ids=torch.arange(_PROBE_TOKENS, device=model.device)[None], use_cache=False)
     return order

@@ -75,9 +75,7 @@ class Blueprint:
             sites = self._sites or steer_sites(self._anatomy, self._blocks, replies, self.dim, device)
             adapter = self._whiten_by_probing(sites, replies)
         if adapter.dim < self.dim:
-            say(
-                f"Only {adapter.dim} of the adapter's {self.dim} directions change this model, so those are tuned."
-            )
+            say(f"Only {adapter.dim} of the adapter's {self.dim} directions change this model, so those are tuned.")
         return adapter if self._settings.whiten else unwhitened(adapter, self._seed)
 
     def scorer(self, adapter: Adapter, replies: Sequence[Reply], theta: Tensor) -> Scorer:
@@ -115,9 +113,7 @@ class Blueprint:
             probes = (length * fisher.diag().rsqrt()).clamp(max=256 * length)
         # The user's own adapters are all worth trying, however strong each one is.
         flat = isinstance(self._settings, MixSettings | CustomSettings)
-        return whitened(
-            replace(raw, fisher=fisher), torch.linalg.pinv(fisher, hermitian=True) if flat else identity
-        )
+        return whitened(replace(raw, fisher=fisher), torch.linalg.pinv(fisher, hermitian=True) if flat else identity)
 
 
 def _dim_of(sites: Mapping[str, Site]) -> int:

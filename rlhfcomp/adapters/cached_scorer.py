@@ -10,7 +10,6 @@ and the size follows from a few inner products. Only the sketch of the softmax's
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
 from typing import Self
 
 import torch
@@ -46,9 +45,7 @@ class CachedScorer:
 
     @classmethod
     @torch.no_grad()
-    def of(
-        cls, head: Head, outlet: Outlet, adapter: Adapter, replies: Sequence[Reply], theta: Tensor
-    ) -> Self:
+    def of(cls, head: Head, outlet: Outlet, adapter: Adapter, replies: Sequence[Reply], theta: Tensor) -> Self:
         site, final, inner = adapter.sites[outlet.layer], outlet.final, outlet.inner
         pushes = site.core[:, :, 0] @ site.up.T
         v = final.centre(inner.linear_part(pushes) if inner else pushes)
@@ -89,38 +86,28 @@ class CachedScorer:
             tensors["offset"] = offsets.cpu()[places]
         return cls(head, {name: value.cpu().contiguous() for name, value in tensors.items()})
 
-    def log_ratios(self, thetas: Tensor) -> Tensor:
-        return self._log_probs(thetas) - self._base_log_probs
+    def log_ratios(self, steps: Tensor) -> Tensor:
+        by_reply = []
+        for step in steps:
+            per_token = [
+                0 * chunk["gate"][:, 0] if shift is None else shift[:, 0] - _log_mean_exp(shift, chunk["weights"])
+                for chunk, shift in self._shifts(step)
+            ]
+            by_reply.append(sum_by_reply(torch.cat(per_token), self._shared["lengths"]))
+        return ranks.add_up(torch.stack(by_reply)).cpu()
 
     def kl(self, theta: Tensor) -> float:
-        total = self._shared["theta"].new_zeros(())
-        for (chunk, shift), (_, base) in zip(self._shifts(theta), self._shifts(0 * theta), strict=True):
+        total, traced = self._shared["theta"].new_zeros(()), self.tensors["theta"]
+        for (chunk, shift), (_, base) in zip(self._shifts(theta - traced), self._shifts(-traced), strict=True):
             if shift is not None and base is not None:
                 log_p, log_base = (s - _log_mean_exp(s, chunk["weights"])[:, None] for s in (shift, base))
                 total += (chunk["weights"] * log_p.exp() * (log_p - log_base)).sum()
         return ranks.add_up(total).item() / len(self._shared["lengths"])
 
-    @cached_property
-    def _base_log_probs(self) -> Tensor:
-        return self._log_probs(torch.zeros_like(self.tensors["theta"])[None])
-
-    def _log_probs(self, thetas: Tensor) -> Tensor:
-        """Relative to those at the θ that traced the replies."""
-        by_reply = []
-        for theta in thetas:
-            per_token = [
-                0 * chunk["gate"][:, 0]
-                if shift is None
-                else shift[:, 0] - _log_mean_exp(shift, chunk["weights"])
-                for chunk, shift in self._shifts(theta)
-            ]
-            by_reply.append(sum_by_reply(torch.cat(per_token), self._shared["lengths"]))
-        return ranks.add_up(torch.stack(by_reply)).cpu()
-
-    def _shifts(self, theta: Tensor) -> Iterator[tuple[dict[str, Tensor], Tensor | None]]:
+    def _shifts(self, step: Tensor) -> Iterator[tuple[dict[str, Tensor], Tensor | None]]:
         """Each chunk, with the change of its sketched logits. That is None in another process's chunks."""
         shared = self._shared
-        step = theta.to(shared["theta"]) - shared["theta"]
+        step = step.to(shared["theta"])
         head_v, column = shared["head_v"] @ step, step[:, None]
         v_v = step @ shared["v_v"] @ step
         for index, chunk in enumerate(self._chunks):
@@ -132,9 +119,7 @@ class CachedScorer:
                 growth = b * (2 * (chunk["inner_h_v"] @ column) + b * (step @ shared["inner_v_v"] @ step))
                 inner_size = (chunk["inner_size"] ** 2 + growth).sqrt()
                 a, b = chunk["inner_size"] / inner_size - 1, b / inner_size
-                squared = squared + a * (
-                    2 * chunk["h_p"] + a * chunk["p_p"] + 2 * b * (chunk["p_v"] @ column)
-                )
+                squared = squared + a * (2 * chunk["h_p"] + a * chunk["p_p"] + 2 * b * (chunk["p_v"] @ column))
             size = (squared + b * (2 * (chunk["h_v"] @ column) + b * v_v)).sqrt()
 
             pushed = head_v.index_select(0, chunk["places"].flatten()).view_as(chunk["places"])

@@ -71,9 +71,7 @@ def read_lora(folder: str | Path, model: PreTrainedModel) -> dict[str, LowRank]:
         layer = key.removeprefix(_PREFIX)
         down, up = (tensors[f"{key}.lora_{side}.weight"].to(model.device, torch.float32) for side in "AB")
         if (len(up), down.shape[1]) != linear_shape(model, layer, str(folder)):
-            raise UserError(
-                f"{folder} does not fit the size of {layer}. Give an adapter made for this model."
-            )
+            raise UserError(f"{folder} does not fit the size of {layer}. Give an adapter made for this model.")
         alphas = config.get("alpha_pattern") or {}
         alpha = alphas.get(get_pattern_key(alphas, layer), config.get("lora_alpha", 8))
         lora[layer] = LowRank(

@@ -25,9 +25,7 @@ class Norm:
         at_zero, at_constant, at_signs = module(probes[None])[0].float()
         gain = (at_signs - at_zero) * signs
         centres = bool((at_constant - at_zero).norm() < gain.norm() / 2)
-        return cls(
-            gain, at_zero, centres, getattr(module, "variance_epsilon", getattr(module, "eps", 0)) or 0
-        )
+        return cls(gain, at_zero, centres, getattr(module, "variance_epsilon", getattr(module, "eps", 0)) or 0)
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.linear_part(x) / self.size(x) + self.bias

@@ -62,15 +62,11 @@ def differentiate(
         return [(part.sum(dim=0), 0.0 if row else draws.T @ draws) for row, part in enumerate(by_reply)]
 
     with advancing("Probing", len(replies), "replies") as advance:
-        scores, fishers = zip(
-            *map_in_batches(work, replies, full_length, policy.settings.batch_tokens), strict=True
-        )
+        scores, fishers = zip(*map_in_batches(work, replies, full_length, policy.settings.batch_tokens), strict=True)
     return Derivatives(torch.stack(scores), sum(fishers) / (FISHER_DRAWS * len(replies)))
 
 
-def hidden_states(
-    policy: Policy, edits: Iterator[Edit], replies: Sequence[Reply]
-) -> Generator[Tensor, None, None]:
+def hidden_states(policy: Policy, edits: Iterator[Edit], replies: Sequence[Reply]) -> Generator[Tensor, None, None]:
     """The final hidden states of the replies' tokens under each edit, all of which change the same layers."""
     model = policy.model
     ids, mask = pad_left([(*reply.context, *reply.tokens[:-1]) for reply in replies], model.device)

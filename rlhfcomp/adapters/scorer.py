@@ -10,8 +10,8 @@ class Scorer(Protocol):
     tensors: Mapping[str, Tensor]
     """All that the scorer knows, which is what a checkpoint keeps."""
 
-    def log_ratios(self, thetas: Tensor) -> Tensor:
-        """(candidates, replies): log π_θ(reply) - log π_base(reply)."""
+    def log_ratios(self, steps: Tensor) -> Tensor:
+        """(steps, replies): log π_θ₀+step(reply) - log π_θ₀(reply), where θ₀ traced the replies."""
 
     def kl(self, theta: Tensor) -> float:
         """The mean KL of a reply from the base model, along these replies."""

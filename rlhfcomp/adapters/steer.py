@@ -29,9 +29,7 @@ def steer_outlet(policy: Policy, outlet: Outlet, replies: Sequence[Reply], dim: 
     width = len(outlet.final.gain)
     fisher = torch.zeros(width, width, dtype=torch.float64)
     for trace in traces_in_chunks(replies, device):
-        scores = outlet.pull_back(trace, covectors(policy.head, trace)[1:]) * (
-            trace["input"].float() @ gate.T
-        )
+        scores = outlet.pull_back(trace, covectors(policy.head, trace)[1:]) * (trace["input"].float() @ gate.T)
         fisher += (scores.flatten(0, 1).T @ scores.flatten(0, 1)).cpu().double()
     fisher /= FISHER_DRAWS * len(replies)
 
@@ -69,9 +67,7 @@ def steer_sites(
 
 def _themes(replies: Sequence[Reply], tap: str) -> Tensor:
     """For each reply, the mean direction of its residual stream, less the mean over replies."""
-    means = torch.stack(
-        [torch.nn.functional.normalize(reply.trace[tap].double()).mean(dim=0) for reply in replies]
-    )
+    means = torch.stack([torch.nn.functional.normalize(reply.trace[tap].double()).mean(dim=0) for reply in replies])
     return means - means.mean(dim=0)
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from rlhfcomp.adapters.adapter import Adapter
 from rlhfcomp.adapters.probing import differentiate, probe_length
 from rlhfcomp.policy.policy import Policy
-from rlhfcomp.policy.replies import Reply, lengths_of, sum_by_reply, trace_of
+from rlhfcomp.policy.replies import Reply, lengths_of
 
 
 class TaylorScorer:
@@ -25,26 +25,18 @@ class TaylorScorer:
     def of(cls, policy: Policy, adapter: Adapter, replies: Sequence[Reply], theta: Tensor) -> Self:
         probes = probe_length(policy.model.dtype) * adapter.fisher.diag().rsqrt()
         found = differentiate(policy, adapter, replies, theta, probes)
-        lengths = lengths_of(replies)
-        log_ratios, kl_factor = (
-            torch.zeros(len(replies), dtype=torch.float64),
-            torch.ones((), dtype=torch.float64),
-        )
+        # How far the true KL has left its expansion, where that can be measured.
+        kl_factor = torch.ones((), dtype=torch.float64)
         if theta.any():
-            ours, base = trace_of(replies, "hidden"), trace_of(policy.read(replies), "hidden")
-            taken = trace_of(replies, "tokens")[:, 0]
-            log_ratios = sum_by_reply(
-                policy.head.log_probs(ours, taken) - policy.head.log_probs(base, taken), lengths
-            )
-            kl_factor = policy.head.kl(ours, base).sum() / len(replies) / (theta @ found.fisher @ theta / 2)
-        tensors = {"theta": theta, "lengths": lengths, "log_ratios": log_ratios, "kl_factor": kl_factor}
-        return cls(tensors | {"scores": found.scores, "fisher": found.fisher})
+            kl_factor = policy.kl_from_base(replies).mean() / (theta @ found.fisher @ theta / 2)
+        return cls(
+            {"lengths": lengths_of(replies), "scores": found.scores, "fisher": found.fisher, "kl_factor": kl_factor}
+        )
 
-    def log_ratios(self, thetas: Tensor) -> Tensor:
+    def log_ratios(self, steps: Tensor) -> Tensor:
         known = self.tensors
-        steps, shares = thetas - known["theta"], known["lengths"] / known["lengths"].double().mean()
         curvature = ((steps @ known["fisher"]) * steps).sum(dim=1, keepdim=True) / 2
-        return known["log_ratios"] + steps @ known["scores"].T - curvature * shares
+        return steps @ known["scores"].T - curvature * known["lengths"] / known["lengths"].double().mean()
 
     def kl(self, theta: Tensor) -> float:
         return (self.tensors["kl_factor"] * (theta @ self.tensors["fisher"] @ theta) / 2).item()

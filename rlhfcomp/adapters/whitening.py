@@ -24,9 +24,7 @@ def whiten(fisher: Tensor, priors: list[Tensor], dim: int) -> tuple[Tensor, Tens
     """
     values, vectors = _descending_eigh(fisher)
     if not values[0] > 0:
-        raise UserError(
-            "The adapter changes none of the model's predictions. Check its layers and the temperature."
-        )
+        raise UserError("The adapter changes none of the model's predictions. Check its layers and the temperature.")
     kept = values > _NEGLIGIBLE * values[0]
     root, inverse_root = vectors[:, kept] * values[kept].sqrt(), vectors[:, kept] * values[kept].rsqrt()
 

@@ -10,13 +10,9 @@ from rlhfcomp.errors import UserError, suggest
 
 
 def run(argv: Sequence[str]) -> None:
-    parser = argparse.ArgumentParser(
-        prog="rlhfcomp recipes", description="List the packaged recipes, or copy one out."
-    )
+    parser = argparse.ArgumentParser(prog="rlhfcomp recipes", description="List the packaged recipes, or copy one out.")
     parser.add_argument("name", nargs="?", help="the recipe to copy; leave it out for the list")
-    parser.add_argument(
-        "folder", nargs="?", type=Path, default=Path(), help="where to put it (default: here)"
-    )
+    parser.add_argument("folder", nargs="?", type=Path, default=Path(), help="where to put it (default: here)")
     arguments, known = parser.parse_args(argv), packaged_recipes()
     if arguments.name is None:
         for name, path in known.items():
@@ -32,9 +28,7 @@ def _summary(recipe: Path) -> str:
     """The first sentence of the opening comment that is not a command."""
     comments = [line[1:].strip() for line in recipe.read_text("utf-8").splitlines() if line.startswith("#")]
     prose = [line for line in comments if line[:1].isupper() and "=" not in line.split()[0]]
-    return (
-        " ".join(comments[comments.index(prose[0]) :]).partition(". ")[0].rstrip(". ") + "." if prose else ""
-    )
+    return " ".join(comments[comments.index(prose[0]) :]).partition(". ")[0].rstrip(". ") + "." if prose else ""
 
 
 def _with_its_files(recipe: Path) -> set[Path]:
@@ -47,9 +41,7 @@ def _with_its_files(recipe: Path) -> set[Path]:
 
 
 def _copy(sources: list[Path], folder: Path) -> None:
-    copies = {
-        folder / source.resolve().relative_to(RECIPES.resolve()): source.read_bytes() for source in sources
-    }
+    copies = {folder / source.resolve().relative_to(RECIPES.resolve()): source.read_bytes() for source in sources}
     try:
         for target, content in copies.items():
             if target.exists() and target.read_bytes() != content:

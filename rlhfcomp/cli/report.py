@@ -15,6 +15,4 @@ def run(argv: Sequence[str]) -> None:
     try:
         print(write_report(folder))
     except OSError as error:
-        raise UserError(
-            f"Cannot write the report to {folder}: {error.strerror}. Copy the folder elsewhere."
-        ) from None
+        raise UserError(f"Cannot write the report to {folder}: {error.strerror}. Copy the folder elsewhere.") from None

@@ -7,9 +7,7 @@ from rlhfcomp.timing import Stopwatch
 from rlhfcomp.tuning.recipe import Recipe
 from rlhfcomp.tuning.rows import Rows
 
-DESCRIPTION = (
-    "Tune a small adapter from a judge's preferences, test it on held-out prompts, and save it as a LoRA."
-)
+DESCRIPTION = "Tune a small adapter from a judge's preferences, test it on held-out prompts, and save it as a LoRA."
 
 
 def run(argv: Sequence[str]) -> None:

@@ -32,9 +32,7 @@ def parse_flags(
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    parser.add_argument(
-        "--config", metavar="FILE", help="a YAML file, or a packaged recipe's name; flags override it"
-    )
+    parser.add_argument("--config", metavar="FILE", help="a YAML file, or a packaged recipe's name; flags override it")
     known, flags = parser.parse_known_args(argv)
     return known.config, _overrides(settings, flags)
 
@@ -71,9 +69,7 @@ def _overrides(settings: type[BaseModel], flags: Sequence[str]) -> dict[str, Any
     overrides, words = {}, iter(flags)
     for word in words:
         if not word.startswith("--"):
-            raise UserError(
-                f"Cannot place '{word}'. Give a recipe as --config FILE, and keys as --KEY VALUE."
-            )
+            raise UserError(f"Cannot place '{word}'. Give a recipe as --config FILE, and keys as --KEY VALUE.")
         flag, equals, attached = word.partition("=")
         value = attached if equals else next(words, None)
         if value is None or (not equals and value.startswith("--")):

@@ -6,9 +6,7 @@ from rlhfcomp.errors import UserError, suggest
 
 _PACKAGE = Path(__file__).parents[1]
 # A wheel carries the recipes inside the package. A checkout has them beside it.
-RECIPES = (
-    _PACKAGE / "recipes" if (_PACKAGE / "recipes" / "demo.yaml").is_file() else _PACKAGE.parent / "recipes"
-)
+RECIPES = _PACKAGE / "recipes" if (_PACKAGE / "recipes" / "demo.yaml").is_file() else _PACKAGE.parent / "recipes"
 
 
 def packaged_recipes() -> dict[str, Path]:
@@ -25,7 +23,5 @@ def find_recipe(name: str | Path) -> Path:
     short = path.as_posix()
     short = short.removeprefix("recipes/").removesuffix(".yaml") if short.startswith("recipes/") else short
     if short not in known:
-        raise UserError(
-            f"There is no recipe file {name}, and no packaged recipe of that name. {suggest(short, known)}"
-        )
+        raise UserError(f"There is no recipe file {name}, and no packaged recipe of that name. {suggest(short, known)}")
     return known[short]

@@ -35,9 +35,7 @@ def load_reference(reference: str) -> Any:
         namespace = vars(_import_file(Path(source)) if source.endswith(".py") else import_module(source))
     if not callable(namespace.get(name)):
         known = [key for key, value in namespace.items() if callable(value) and not key.startswith("_")]
-        raise UserError(
-            f"{source} has no function '{name}'. {suggest(name, known) if known else 'Define it.'}"
-        )
+        raise UserError(f"{source} has no function '{name}'. {suggest(name, known) if known else 'Define it.'}")
     return namespace[name]
 
 

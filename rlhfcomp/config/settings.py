@@ -20,6 +20,8 @@ class Settings(BaseModel):
 
 def locate(name: str, info: ValidationInfo) -> str:
     """Look for a file in the working folder, then beside the recipe. Other names, such as hub ids, stay."""
+    if name == "demo":  # The demo model, even where a folder has that name.
+        return name
     folder = (info.context or {}).get("folder")
     try:
         path = Path(name).expanduser()

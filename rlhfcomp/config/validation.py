@@ -63,9 +63,7 @@ def _split_location(problem: ErrorDetails, keys: list[Key]) -> tuple[str, str | 
 
 def _explain_unknown(name: str, kind: str | None, keys: list[Key]) -> str:
     if owners := sorted({key.kind for key in keys if key.name == name and key.kind}):
-        return (
-            f"'{name}' belongs to kind {' or '.join(owners)}, not to {kind}. Remove it, or change the kind."
-        )
+        return f"'{name}' belongs to kind {' or '.join(owners)}, not to {kind}. Remove it, or change the kind."
     section, _, leaf = name.rpartition(".")
     places = {key.name: key.name.rpartition(".") for key in keys if key.kind in (None, kind)}
     siblings = {place[2]: full for full, place in places.items() if place[0] == section}

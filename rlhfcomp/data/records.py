@@ -42,3 +42,7 @@ class Pair:
     prompt: Prompt
     chosen: str
     rejected: str
+
+
+def prompt_of(row: Prompt | Pair) -> Prompt:
+    return row.prompt if isinstance(row, Pair) else row

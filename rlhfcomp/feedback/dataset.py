@@ -51,7 +51,7 @@ class Dataset:
             self._read_for_calibration = []
             with self._clock("caching"):
                 scorer = self._blueprint.scorer(adapter, replies, adapter.origin())
-            self.store.add(Evidence(scorer, torch.arange(len(replies)).view(-1, 2)))
+            self.store.add(Evidence(scorer, torch.arange(len(replies)).view(-1, 2), stride=1.0))
         return self.store.oracle(adapter)
 
     def estimate_kl(self, adapter: Adapter, theta: Tensor) -> float:

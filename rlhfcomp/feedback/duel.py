@@ -45,9 +45,7 @@ class Duel:
     def calibration_replies(self, first: Round) -> list[Reply]:
         with self._clock("sampling"), advancing("Calibrating", CALIBRATION_REPLIES, "replies") as advance:
             requests = self._extra.first(CALIBRATION_REPLIES)
-            return self._blueprint.policy.sample(
-                requests, taps=self._blueprint.calibration_taps, advance=advance
-            )
+            return self._blueprint.policy.sample(requests, taps=self._blueprint.calibration_taps, advance=advance)
 
     def open_round(self, adapter: Adapter, this: Round, theta: Tensor) -> Compare:
         self._call_limit, self._equal, self._trail = self._calls + this.judge_calls, 0, []
@@ -66,9 +64,7 @@ class Duel:
             }
             for calls, point, kl in self._trail[:: -max(1, len(self._trail) // _TRAIL_POINTS)][::-1]
         ]
-        return {"equal_replies": self._equal, "trail": trail}, {
-            "spent": torch.tensor([self._duels, self._calls])
-        }
+        return {"equal_replies": self._equal, "trail": trail}, {"spent": torch.tensor([self._duels, self._calls])}
 
     def restore_round(self, adapter: Adapter, tensors: Mapping[str, Tensor]) -> None:
         self._duels, self._calls = tensors["spent"].tolist()
@@ -86,15 +82,11 @@ class Duel:
                 for side in (0, 1)
             ]
             with self._clock("sampling"):
-                replies = self._blueprint.policy.sample(
-                    requests, adapter.edit(self._contenders(adapter, a, b))
-                )
+                replies = self._blueprint.policy.sample(requests, adapter.edit(self._contenders(adapter, a, b)))
             pairs = zip(names, replies[::2], replies[1::2], strict=True)
             matches = {name: Match(first.prompt, first.text, second.text) for name, first, second in pairs}
             with self._clock("judging"):
-                ledger.decide(
-                    {name: match for name, match in matches.items() if name not in ledger.log.entries}
-                )
+                ledger.decide({name: match for name, match in matches.items() if name not in ledger.log.entries})
         entries = [ledger.log.entries[name] for name in names]
         centre = (a + b).mean(dim=0) / 2
         self._trail.append((self._calls, centre, min(self._max_kl, self.estimate_kl(adapter, centre))))

@@ -34,11 +34,7 @@ class EvidenceStore:
 
     def take_unsaved(self) -> dict[str, Tensor]:
         parts, self._unsaved = self._unsaved, []
-        return {
-            f"{index}/{name}": value
-            for index, part in enumerate(parts)
-            for name, value in part.tensors().items()
-        }
+        return {f"{index}/{name}": value for index, part in enumerate(parts) for name, value in part.tensors().items()}
 
     def restore(self, tensors: Mapping[str, Tensor]) -> None:
         parts: dict[int, dict[str, Tensor]] = {}
@@ -46,13 +42,11 @@ class EvidenceStore:
             index, _, name = key.partition("/")
             parts.setdefault(int(index), {})[name] = value
         for _, part in sorted(parts.items()):
-            pairs = part.pop("pairs")
-            self._keep(Evidence(self._blueprint.restore_scorer(part), pairs))
+            pairs, stride = part.pop("pairs"), part.pop("stride").item()
+            self._keep(Evidence(self._blueprint.restore_scorer(part), pairs, stride))
 
     def _keep(self, evidence: Evidence) -> None:
         self.parts.append(evidence)
         while len(self.parts) > 1 and sum(part.tokens for part in self.parts) > self._max_tokens:
             dropped = self.parts.pop(0)
-            say(
-                f"The oldest {len(dropped.pairs)} verdicts leave the cache. To keep them, raise replay.cache_tokens."
-            )
+            say(f"The oldest {len(dropped.pairs)} verdicts leave the cache. To keep them, raise replay.cache_tokens.")

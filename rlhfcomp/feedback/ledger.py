@@ -36,9 +36,7 @@ class Ledger:
     def decide(self, matches: Mapping[str, Match], advance: Advance = unwatched) -> list[Verdict | None]:
         unknown = {name: match for name, match in matches.items() if not self._knows(name, match)}
         advance(len(matches) - len(unknown))
-        for names in self._batches(
-            {name: self.price(match.first, match.second) for name, match in unknown.items()}
-        ):
+        for names in self._batches({name: self.price(match.first, match.second) for name, match in unknown.items()}):
             self._ask({name: unknown[name] for name in names})
             advance(len(names))
         return [self._verdict(name, match) for name, match in matches.items()]
@@ -54,16 +52,10 @@ class Ledger:
         for names in self._batches(prices):
             heard = []
             for name, ranks in zip(names, self.judge.rank([groups[name] for name in names]), strict=True):
-                verdicts = [
-                    Verdict((second > first) - (second < first)) for first, second in combinations(ranks, 2)
-                ]
-                new = [
-                    (*item, verdict) for item, verdict in zip(matches[name].items(), verdicts, strict=True)
-                ]
+                verdicts = [Verdict((second > first) - (second < first)) for first, second in combinations(ranks, 2)]
+                new = [(*item, verdict) for item, verdict in zip(matches[name].items(), verdicts, strict=True)]
                 # The price stands on the row that is written last, so a group counts once it is whole.
-                *rest, last = sorted(
-                    (row for row in new if not self._knows(*row[:2])), key=lambda row: bool(row[2])
-                )
+                *rest, last = sorted((row for row in new if not self._knows(*row[:2])), key=lambda row: bool(row[2]))
                 heard += [*((*row, 0) for row in rest), (*last, prices[name])]
             self.log.add(heard)
             advance(len(names))
@@ -84,19 +76,10 @@ class Ledger:
         def hear(verdicts: Mapping[int, Verdict | None]) -> None:
             new = [(*pending.pop(index), verdict) for index, verdict in verdicts.items() if index in pending]
             self.log.add(
-                [
-                    (name, match, verdict, self.price(match.first, match.second))
-                    for name, match, verdict in new
-                ]
+                [(name, match, verdict, self.price(match.first, match.second)) for name, match, verdict in new]
             )
 
-        hear(
-            dict(
-                enumerate(
-                    self.judge.decide(list(matches.values()), lambda index, verdict: hear({index: verdict}))
-                )
-            )
-        )
+        hear(dict(enumerate(self.judge.decide(list(matches.values()), lambda index, verdict: hear({index: verdict})))))
 
     def _batches(self, prices: Mapping[str, int]) -> Iterator[list[str]]:
         batch: list[str] = []
@@ -121,7 +104,4 @@ class Ledger:
 
 def matches_in(name: str, group: Group) -> dict[str, Match]:
     prompt, replies = group
-    return {
-        f"{name}/{i}-{j}": Match(prompt, replies[i], replies[j])
-        for i, j in combinations(range(len(replies)), 2)
-    }
+    return {f"{name}/{i}-{j}": Match(prompt, replies[i], replies[j]) for i, j in combinations(range(len(replies)), 2)}

@@ -1,10 +1,12 @@
 """The loss behind `replay` and `dataset`. Optimizers never see it, only which of two points has less.
 
-    loss(θ) = mean softplus(-β · (log-ratio of the winner - log-ratio of the loser))      agreement
+    loss(θ) = mean softplus(-β · margin(θ))                                                agreement
             + β² · PULL / replies · θᵀ · pull · θ / 2                                     prior
             + β² · max_kl · (KL(θ) / max_kl)³ / 6                                         wall
 
-The prior fades as verdicts pile up. The wall keeps the best θ near the KL limit.
+A pair's margin is how much more θ raises the winner's log-probability than the loser's, per unit of a step
+along θ from the adapter that wrote them. The prior fades as verdicts pile up. The wall keeps
+the best θ near the KL limit.
 """
 
 from collections.abc import Mapping
@@ -31,17 +33,19 @@ class Evidence:
     scorer: Scorer
     pairs: Tensor
     """(pairs, 2): the winner's index, and the loser's."""
+    stride: float
+    """The share of θ that the step takes."""
 
     @property
     def tokens(self) -> int:
         return int(self.scorer.tensors["lengths"].sum())
 
     def margins(self, thetas: Tensor) -> Tensor:
-        log_ratios = self.scorer.log_ratios(thetas)
+        log_ratios = self.scorer.log_ratios(self.stride * thetas) / self.stride
         return log_ratios[:, self.pairs[:, 0]] - log_ratios[:, self.pairs[:, 1]]
 
     def tensors(self) -> Mapping[str, Tensor]:
-        return {**self.scorer.tensors, "pairs": self.pairs}
+        return {**self.scorer.tensors, "pairs": self.pairs, "stride": torch.tensor(self.stride, dtype=torch.float64)}
 
 
 class Objective:

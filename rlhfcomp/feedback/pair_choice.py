@@ -10,16 +10,13 @@ from rlhfcomp.feedback.objective import PULL
 _PROBE = 1e-3
 
 
-def choose_pairs(
-    adapter: Adapter, scorer: Scorer, theta: Tensor, candidates: Tensor, count: int
-) -> list[int]:
+def choose_pairs(adapter: Adapter, scorer: Scorer, candidates: Tensor, count: int) -> list[int]:
     """The rows of `candidates` whose verdicts would say the most about θ, by greedy D-optimal design.
 
     A verdict informs on θ along d, the difference of the two replies' scores. The next pair is the one with the
     most variance dᵀΣd under the prior and the pairs chosen so far.
     """
-    log_ratios = scorer.log_ratios(torch.cat([theta[None], theta + _PROBE * torch.eye(adapter.dim)]))
-    scores = (log_ratios[1:] - log_ratios[0]).T / _PROBE
+    scores = scorer.log_ratios(_PROBE * torch.eye(adapter.dim, dtype=torch.float64)).T / _PROBE
     differences = scores[candidates[:, 0]] - scores[candidates[:, 1]]
     # On the objective's scale, a pair has the precision ddᵀ / 4 and the prior has PULL / 2 · pull.
     gains = differences @ torch.linalg.inv(2 * PULL * adapter.pull)

@@ -13,9 +13,7 @@ from rlhfcomp.progress import say
 EncodedPair = tuple[Reply, Reply]
 
 
-def encode_pairs(
-    policy: Policy, pairs: Sequence[Pair], max_reply_tokens: int, name: str
-) -> list[EncodedPair]:
+def encode_pairs(policy: Policy, pairs: Sequence[Pair], max_reply_tokens: int, name: str) -> list[EncodedPair]:
     """A pair that the cut would empty or make equal is dropped, and counted in a message."""
     encoded, dropped, cut = [], Counter[str](), 0
     for pair in pairs:
@@ -41,7 +39,5 @@ def encode_pairs(
     if dropped:
         say(f"Of the {name} pairs, dropped {causes}.")
     if cut:
-        say(
-            f"In {cut} of the {name} pairs a reply was cut to fit replay.max_reply_tokens or the model's window."
-        )
+        say(f"In {cut} of the {name} pairs a reply was cut to fit replay.max_reply_tokens or the model's window.")
     return encoded

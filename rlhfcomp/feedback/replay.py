@@ -25,6 +25,9 @@ from rlhfcomp.policy.replies import Reply, Request
 from rlhfcomp.progress import advancing
 from rlhfcomp.timing import Stopwatch
 
+STRIDE = 1 / 16
+"""A long step would also reward θ for disturbing the losers' contexts, which does nothing for new replies."""
+
 
 def calls_per_prompt(judge: Judge, settings: ReplaySettings) -> int:
     """A ranker scores every reply. Any other judge sees one pair for every two replies."""
@@ -60,15 +63,13 @@ class Replay:
 
     def open_round(self, adapter: Adapter, this: Round, theta: Tensor) -> Compare | None:
         self._figures = {}
-        replies = self._sampled_for_calibration or self._sample_round(
-            this, adapter.edit(theta), self._blueprint.taps
-        )
+        replies = self._sampled_for_calibration or self._sample_round(this, adapter.edit(theta), self._blueprint.taps)
         self._sampled_for_calibration = []
         if replies:
             with self._clock("caching"):
                 scorer = self._blueprint.scorer(adapter, replies, theta)
             with self._clock("judging"):
-                evidence = Evidence(scorer, self._judge(adapter, scorer, theta, replies, this))
+                evidence = Evidence(scorer, self._judge(adapter, scorer, replies, this), STRIDE)
             self.store.add(evidence)
             self._prompts_used += len(replies) // self._settings.replies_per_prompt
             self._figures["pairs"] = len(evidence.pairs)
@@ -116,16 +117,10 @@ class Replay:
             for start in range(0, len(replies), size)
         }
 
-    def _judge(
-        self, adapter: Adapter, scorer: Scorer, theta: Tensor, replies: list[Reply], this: Round
-    ) -> Tensor:
+    def _judge(self, adapter: Adapter, scorer: Scorer, replies: list[Reply], this: Round) -> Tensor:
         """The winners and losers, as rows of indices into `replies`."""
         judge, size, groups = self._ledger.judge, self._settings.replies_per_prompt, self._groups(replies)
-        pairs = [
-            pair
-            for start in range(0, len(replies), size)
-            for pair in combinations(range(start, start + size), 2)
-        ]
+        pairs = [pair for start in range(0, len(replies), size) for pair in combinations(range(start, start + size), 2)]
         label = f"Round {this.number}: judging"
         if isinstance(judge, Ranker):
             with advancing(label, len(groups), "prompts") as advance:
@@ -134,9 +129,7 @@ class Replay:
             matches = [item for name, group in groups.items() for item in matches_in(name, group).items()]
             unequal = [row for row, (_, match) in enumerate(matches) if match.first != match.second]
             candidates = torch.tensor(pairs)[unequal]
-            worth = choose_pairs(
-                adapter, scorer, theta, candidates, this.judge_calls // judge.calls_per_match
-            )
+            worth = choose_pairs(adapter, scorer, candidates, this.judge_calls // judge.calls_per_match)
             pairs = [pairs[unequal[row]] for row in worth]
             with advancing(label, len(worth), "pairs") as advance:
                 verdicts = self._ledger.decide(dict(matches[unequal[row]] for row in worth), advance)

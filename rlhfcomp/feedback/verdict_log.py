@@ -38,9 +38,7 @@ class VerdictLog:
 
     def _row(self, name: str, match: Match, verdict: Verdict | None, calls: int) -> dict[str, Any]:
         columns = {Verdict.FIRST: ("chosen", "rejected"), Verdict.SECOND: ("rejected", "chosen")}
-        row: dict[str, Any] = {
-            "prompt": match.prompt.as_dicts() if self._conversational else match.prompt.text
-        }
+        row: dict[str, Any] = {"prompt": match.prompt.as_dicts() if self._conversational else match.prompt.text}
         for column, text in zip(
             columns[verdict] if verdict else ("first", "second"), (match.first, match.second), strict=True
         ):

@@ -105,16 +105,12 @@ def _length(encoding: Encoding) -> int:
 
 def _choose_label(names: dict[int, str], settings: RewardModelSettings) -> int:
     if settings.label is not None:
-        by_name = {str(index): index for index in names} | {
-            name.lower(): index for index, name in names.items()
-        }
+        by_name = {str(index): index for index in names} | {name.lower(): index for index, name in names.items()}
         if settings.label.lower() not in by_name:
             hint = suggest(settings.label, names.values())
             raise UserError(f"{settings.model} has no label '{settings.label}'. {hint}")
         return by_name[settings.label.lower()]
-    good = [
-        index for index, name in names.items() if "".join(filter(str.isalpha, name.lower())) in _GOOD_LABELS
-    ]
+    good = [index for index, name in names.items() if "".join(filter(str.isalpha, name.lower())) in _GOOD_LABELS]
     if len(names) > 1 and len(good) != 1:
         raise UserError(
             f"{settings.model} has several labels: {', '.join(names.values())}. "

@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cache
-from os.path import commonprefix
 from typing import Any
 
 import torch
@@ -38,7 +37,7 @@ class Batch:
 
         # The cache grows like a tree: one root, a branch for each variant, a twig for each distinct prompt.
         heads = [context[:-1] for context in contexts]
-        shared = len(commonprefix(heads)) if self._allows_gaps() else 0
+        shared = _shared_length(heads) if self._allows_gaps() else 0
         branches = variants if edit.changes_cache else [0] * len(contexts)
         place = [0] * len(contexts)
         for start, stop in ((0, shared), (shared, None)):
@@ -68,9 +67,7 @@ class Batch:
         """Read more tokens. Returns (rows, tokens, width) for each tap, and the final states as `hidden`."""
         if "linear_attention" in self._kinds and self._cache is not None and ids.shape[1] > 1:
             # Some recurrent layers pick up their state only when they read a single token.
-            steps = [
-                self.feed(*column, taps) for column in zip(ids.split(1, 1), mask.split(1, 1), strict=True)
-            ]
+            steps = [self.feed(*column, taps) for column in zip(ids.split(1, 1), mask.split(1, 1), strict=True)]
             return {name: torch.cat([step[name] for step in steps], dim=1) for name in steps[0]}
         self._mask = torch.cat([self._mask, mask], dim=1)
         # A purely recurrent model keeps no earlier positions to mask.
@@ -101,6 +98,11 @@ def forward_inputs(model: PreTrainedModel, ids: Tensor, mask: Tensor) -> dict[st
 @cache
 def _takes_positions(architecture: Any) -> bool:
     return "position_ids" in inspect.signature(architecture.forward).parameters
+
+
+def _shared_length(rows: Sequence[Tokens]) -> int:
+    first, last = min(rows), max(rows)  # What these two share, all share.
+    return next((place for place, token in enumerate(first) if token != last[place]), len(first))
 
 
 def _distinct(keys: Sequence[Hashable]) -> tuple[list[int], list[int]]:

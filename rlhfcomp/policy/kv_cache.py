@@ -17,9 +17,7 @@ class ReservedLayer(DynamicLayer):
         self._buffers = [_reserve(states, rows, room) for states in (grown.keys, grown.values)]
         self._show(len(rows), grown.get_seq_length())
 
-    def update(
-        self, key_states: Tensor, value_states: Tensor, *args: Any, **kwargs: Any
-    ) -> tuple[Tensor, Tensor]:
+    def update(self, key_states: Tensor, value_states: Tensor, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
         start = self.get_seq_length()
         self._show(len(key_states), start + key_states.shape[2])
         self.keys[:, :, start:], self.values[:, :, start:] = key_states, value_states

@@ -85,20 +85,13 @@ class Policy:
         def work(rows: list[tuple[Reply, int]]) -> list[Reply]:
             chosen = [reply for reply, _ in rows]
             # Position t reads the token before reply token t. Reversed twice, the padding lands on the right.
-            ids, mask = pad_left(
-                [(*reply.tokens[-2::-1], reply.context[-1]) for reply in chosen], self.model.device
-            )
+            ids, mask = pad_left([(*reply.tokens[-2::-1], reply.context[-1]) for reply in chosen], self.model.device)
             contexts = [reply.context for reply in chosen]
             batch = Batch(self.model, edit, contexts, [variant for _, variant in rows], ids.shape[1])
-            seen = {
-                tap: value[mask.flip(1) == 1]
-                for tap, value in batch.feed(ids.flip(1), mask.flip(1), taps).items()
-            }
+            seen = {tap: value[mask.flip(1) == 1] for tap, value in batch.feed(ids.flip(1), mask.flip(1), taps).items()}
             if taps is not None:
                 seen |= self._sketch(chosen, seen["hidden"])
-            parts = {
-                tap: value.cpu().split([len(reply.tokens) for reply in chosen]) for tap, value in seen.items()
-            }
+            parts = {tap: value.cpu().split([len(reply.tokens) for reply in chosen]) for tap, value in seen.items()}
             advance(len(rows))
             return [
                 replace(reply, trace={tap: parts[tap][row].clone() for tap in parts})
@@ -128,6 +121,4 @@ def _for_all(processes: int, advance: Advance, amount: float) -> None:
 def _stop_ids(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase) -> list[int]:
     sources = (tokenizer, getattr(model, "generation_config", None), model.config.get_text_config())
     declared = [getattr(source, "eos_token_id", None) for source in sources]
-    return [
-        token for ids in declared if ids is not None for token in ([ids] if isinstance(ids, int) else ids)
-    ]
+    return [token for ids in declared if ids is not None for token in ([ids] if isinstance(ids, int) else ids)]

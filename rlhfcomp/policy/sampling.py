@@ -32,9 +32,7 @@ def write_replies(
     for step in range(batch.room):
         fed = batch.feed(last[:, None], torch.ones_like(last[:, None]), taps)
         seen = {tap: value[:, 0] for tap, value in fed.items()}
-        seen |= _draw(
-            head, seen["hidden"], [generators[row] for row in alive], step, sketched=taps is not None
-        )
+        seen |= _draw(head, seen["hidden"], [generators[row] for row in alive], step, sketched=taps is not None)
         last = seen["tokens"][:, 0]
         for row, token in zip(alive, last.tolist(), strict=True):
             written[row].append(token)
@@ -63,17 +61,13 @@ def _draw(
 ) -> dict[str, Tensor]:
     """The next tokens, as column 0 of `tokens`."""
     if not hidden.isfinite().all():
-        raise UserError(
-            "The model's activations are not finite. Check its weights, and use bf16 in place of fp16."
-        )
+        raise UserError("The model's activations are not finite. Check its weights, and use bf16 in place of fp16.")
     parts = []
     for states, rows in head.chunks(hidden, torch.arange(len(hidden))):
         projected, probabilities = head.distribution(states)
         taken = draw_tokens(probabilities, [generators[row] for row in rows.tolist()])
         positions = torch.full_like(taken, step)
-        parts.append(
-            sketch(projected, probabilities, taken, positions) if sketched else {"tokens": taken[:, None]}
-        )
+        parts.append(sketch(projected, probabilities, taken, positions) if sketched else {"tokens": taken[:, None]})
     return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 
 

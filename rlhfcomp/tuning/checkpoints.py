@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 from functools import partial
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import torch
 from safetensors import SafetensorError, safe_open
@@ -24,11 +24,15 @@ class Checkpoint:
     record: dict[str, Any]
     tensors: Mapping[str, Tensor]
 
+    @classmethod
+    def of(cls, record: dict[str, Any], tensors: Mapping[str, Tensor]) -> Self:
+        """Copies laid out as they will be read back, since a tensor's layout can change how sums round."""
+        dense = torch.contiguous_format
+        return cls(record, {name: value.cpu().clone(memory_format=dense) for name, value in tensors.items()})
+
     def section(self, name: str) -> dict[str, Tensor]:
         prefix = f"{name}/"
-        return {
-            key.removeprefix(prefix): value for key, value in self.tensors.items() if key.startswith(prefix)
-        }
+        return {key.removeprefix(prefix): value for key, value in self.tensors.items() if key.startswith(prefix)}
 
 
 class Checkpoints:
@@ -37,9 +41,8 @@ class Checkpoints:
 
     def save(self, number: int, checkpoint: Checkpoint) -> None:
         def write() -> None:
-            tensors = {name: value.cpu().contiguous().clone() for name, value in checkpoint.tensors.items()}
             record = json.dumps({"format_version": FORMAT_VERSION, **checkpoint.record})
-            write_atomically(self._path(number), save(tensors, metadata={"record": record}))
+            write_atomically(self._path(number), save(dict(checkpoint.tensors), metadata={"record": record}))
 
         ranks.on_main(write)
 
@@ -72,9 +75,7 @@ def adapter_checkpoint(adapter: Adapter, record: Mapping[str, Any]) -> Checkpoin
     tensors = {"fisher": adapter.fisher, "pull": adapter.pull}
     for layer, site in adapter.sites.items():
         tensors |= {f"{layer}/{part.name}": getattr(site, part.name) for part in fields(site)}
-    return Checkpoint(
-        {**record, "layers": list(adapter.sites), "changes_cache": adapter.changes_cache}, tensors
-    )
+    return Checkpoint.of({**record, "layers": list(adapter.sites), "changes_cache": adapter.changes_cache}, tensors)
 
 
 def restore_adapter(checkpoint: Checkpoint, device: torch.device) -> Adapter:
@@ -82,6 +83,4 @@ def restore_adapter(checkpoint: Checkpoint, device: torch.device) -> Adapter:
         layer: Site(**{part: value.to(device) for part, value in checkpoint.section(layer).items()})
         for layer in checkpoint.record["layers"]
     }
-    return Adapter(
-        sites, checkpoint.record["changes_cache"], checkpoint.tensors["fisher"], checkpoint.tensors["pull"]
-    )
+    return Adapter(sites, checkpoint.record["changes_cache"], checkpoint.tensors["fisher"], checkpoint.tensors["pull"])

@@ -45,9 +45,7 @@ def evaluate_job(job: Job, edit: Edit, logs: Path | None) -> Evaluation:
     figures, replies = evaluate(job.policy, edit, job.held_out_prompts, ledgers, recipe.seed)
     if pairs := [row for row in job.rows.held_out if isinstance(row, Pair)]:
         figures |= pair_accuracy(job.policy, edit, pairs, recipe.replay.max_reply_tokens)
-    of_judges = [
-        warning for judge in (job.judge, job.evaluation_judge) if judge for warning in judge.warnings()
-    ]
+    of_judges = [warning for judge in (job.judge, job.evaluation_judge) if judge for warning in judge.warnings()]
     return Evaluation(figures, replies, of_judges + cautions(figures))
 
 
@@ -72,9 +70,7 @@ def evaluate(
         **_tally(winners[0]),
         "kl": kl.mean().item(),
         "length": {side: fmean(len(reply.tokens) for reply in replies) for side, replies in sides.items()},
-        "repetition": {
-            side: fmean(repetition(reply.tokens) for reply in replies) for side, replies in sides.items()
-        },
+        "repetition": {side: fmean(repetition(reply.tokens) for reply in replies) for side, replies in sides.items()},
         "judge_calls": sum(ledger.calls for ledger in judges),
     }
     if len(winners) > 1:

@@ -28,11 +28,7 @@ def _card(job: Job, summary: Mapping[str, Any] | None) -> str:
     header = {"library_name": "peft", "pipeline_tag": "text-generation", "tags": ["lora", "rlhfcomp"]}
     if base and not Path(base).exists():  # The hub refuses a card whose base is not a hub id.
         header["base_model"] = base
-    source = (
-        "a file of pairs"
-        if recipe.feedback == "dataset" or not recipe.judge
-        else f"a `{recipe.judge.kind}` judge"
-    )
+    source = "a file of pairs" if recipe.feedback == "dataset" or not recipe.judge else f"a `{recipe.judge.kind}` judge"
     lines = [
         f"---\n{yaml.safe_dump(header)}---\n",
         f"# A LoRA for `{Path(base).name or recipe.model}`, tuned from preferences\n",

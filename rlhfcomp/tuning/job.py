@@ -74,22 +74,19 @@ class Job:
 
 def optimizer_for(recipe: Recipe) -> Optimizer:
     method, options = recipe.optimizer.method, recipe.optimizer.model_extra or {}
-    if recipe.feedback == "duel" and method == "posterior-tr":
-        options = _DUEL_OPTIONS | options
+    if method == "posterior-tr":
+        options = (_DUEL_OPTIONS if recipe.feedback == "duel" else {"noisy": False}) | options
     return build_optimizer(method, options)
 
 
 @contextmanager
-def open_job(
-    recipe: Recipe, rows: Rows, loaded: Loaded | None = None, clock: Stopwatch | None = None
-) -> Iterator[Job]:
+def open_job(recipe: Recipe, rows: Rows, loaded: Loaded | None = None, clock: Stopwatch | None = None) -> Iterator[Job]:
     loaded = loaded or Loaded()
     device, dtype = (loaded.model[0].device, None) if loaded.model else device_and_dtype()
 
     with ExitStack() as stack:
         judge, evaluation_judge = (
-            settings
-            and stack.enter_context(closing(build_shared_judge(settings, str(device), recipe.seed, dtype)))
+            settings and stack.enter_context(closing(build_shared_judge(settings, str(device), recipe.seed, dtype)))
             for settings in (None if loaded.judge else recipe.judge, recipe.evaluation.judge)
         )
         model, tokenizer = loaded.model or load_causal_lm(recipe.model, device, dtype)
@@ -117,12 +114,10 @@ def _fitting(policy: Policy, prompts: list[Prompt]) -> list[Prompt]:
 
 
 def _check_window(policy: Policy, rows: Rows) -> None:
-    room = f"generation.max_new_tokens ({policy.settings.max_new_tokens}) in the model's window of {policy.window} tokens"
+    room = f"generation.max_new_tokens ({policy.settings.max_new_tokens}) in the model's window ({policy.window})"
     for name, prompts in (("tuning", rows.tuning_prompts), ("held-out", rows.held_out_prompts)):
         too_long = len(prompts) - len(_fitting(policy, prompts))
         if too_long and too_long == len(prompts):
-            raise UserError(
-                f"None of the {name} prompts leaves room for {room}. Lower that key, or shorten them."
-            )
+            raise UserError(f"None of the {name} prompts leaves room for {room}. Lower that key, or shorten them.")
         if too_long:
             say(f"Skipping {too_long} of the {name} prompts, which leave no room for {room}.")

@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor
 from tqdm import tqdm
 
+from rlhfcomp import ranks
 from rlhfcomp.adapters.adapter import Adapter
 from rlhfcomp.adapters.blueprint import Blueprint
 from rlhfcomp.feedback.ledger import Ledger
@@ -75,8 +76,11 @@ class Loop:
     def _calibrate(self, first: Round) -> tuple[Adapter, Tensor, Tensor]:
         replies = self._feedback.calibration_replies(first)
         with self._job.clock("calibrating"):
-            adapter = self._blueprint.calibrate(replies)
-        self._checkpoints.save(0, adapter_checkpoint(adapter, {"seconds": self._job.clock.read()}))
+            calibrated = self._blueprint.calibrate(replies)
+        # Every process goes on with the main one's adapter, just as a resumed run would read it.
+        checkpoint = ranks.on_main(lambda: adapter_checkpoint(calibrated, {"seconds": self._job.clock.read()}))
+        self._checkpoints.save(0, checkpoint)
+        adapter = restore_adapter(checkpoint, self._job.policy.model.device)
         return adapter, adapter.origin(), adapter.origin()
 
     def _restore(self, plan: Sequence[Round]) -> tuple[Adapter, Tensor, Tensor] | None:
@@ -106,10 +110,8 @@ class Loop:
         with job.clock("optimizing"):
             estimate = partial(feedback.estimate_kl, adapter)
             if compare:
-                result = self._optimize(
-                    adapter, compare, x, this.comparisons - before["comparisons"], this, seed
-                )
-                x = result.x
+                result = self._optimize(adapter, compare, x, this.comparisons - before["comparisons"], this, seed)
+                x = result.x.clone()
                 record["comparisons"] += result.comparisons
                 record["costs"] = _add_costs(before["costs"], result)
                 record["stop_reason"] = str(result.stop_reason)
@@ -122,13 +124,11 @@ class Loop:
             }
         record["seconds"] = job.clock.read()
         tensors = {"x": x, "theta": theta} | {f"feedback/{name}": value for name, value in tensors.items()}
-        self._checkpoints.save(this.number, Checkpoint(record, tensors))
+        self._checkpoints.save(this.number, Checkpoint.of(record, tensors))
         self.records.append(record)
         return x, theta
 
-    def _optimize(
-        self, adapter: Adapter, compare: Compare, x: Tensor, budget: int, this: Round, seed: int
-    ) -> Result:
+    def _optimize(self, adapter: Adapter, compare: Compare, x: Tensor, budget: int, this: Round, seed: int) -> Result:
         expected = budget
         if self._ledger and self._job.recipe.feedback == "duel":
             expected = min(budget, this.judge_calls // self._ledger.judge.calls_per_match)

@@ -9,9 +9,7 @@ from rlhfcomp.judges.protocol import Judge
 from rlhfcomp.tuning.recipe import Recipe
 
 
-def plan_rounds(
-    recipe: Recipe, judge: Judge | None, step_cost: int, earlier: Sequence[Round] = ()
-) -> list[Round]:
+def plan_rounds(recipe: Recipe, judge: Judge | None, step_cost: int, earlier: Sequence[Round] = ()) -> list[Round]:
     """The earlier rounds, then new ones for whatever budget those leave."""
     budget = recipe.budget
     used_calls, used_comparisons = (

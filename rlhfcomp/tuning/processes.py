@@ -26,8 +26,6 @@ def joined_processes() -> Iterator[None]:
     accelerator = Accelerator(kwargs_handlers=[InitProcessGroupKwargs(timeout=_PATIENCE)])
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     if accelerator.device.type == "cpu" and accelerator.num_processes == torch.get_num_threads() == 1 < cores:
-        say(
-            f"Using 1 of {cores} cores, which is accelerate's default. Set OMP_NUM_THREADS={cores} to use them all."
-        )
+        say(f"Using 1 of {cores} cores, which is accelerate's default. Set OMP_NUM_THREADS={cores} to use them all.")
     yield
     accelerator.state.destroy_process_group()

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from rlhfcomp.data.loading import load_pairs, load_prompts
-from rlhfcomp.data.records import Pair, Prompt
+from rlhfcomp.data.records import Pair, Prompt, prompt_of
 from rlhfcomp.data.settings import DataSettings
 from rlhfcomp.data.split import split
 from rlhfcomp.progress import say
@@ -40,13 +40,9 @@ class Rows:
 
 def read_rows(settings: DataSettings, pairs: bool) -> Sequence[Prompt | Pair]:
     found = load_pairs(settings) if pairs else load_prompts(settings)
-    for note in found.notes():
+    for note in found.notes:
         say(note)
     return found.rows
-
-
-def prompt_of(row: Prompt | Pair) -> Prompt:
-    return row.prompt if isinstance(row, Pair) else row
 
 
 def prompts_of(rows: Sequence[Prompt | Pair]) -> list[Prompt]:

@@ -82,17 +82,13 @@ def _tune_and_evaluate(
     return summary
 
 
-def _summarize(
-    job: Job, loop: Loop, ledger: Ledger | None, evaluation: Evaluation, theta: Tensor
-) -> dict[str, Any]:
+def _summarize(job: Job, loop: Loop, ledger: Ledger | None, evaluation: Evaluation, theta: Tensor) -> dict[str, Any]:
     last, phases = loop.records[-1], job.clock.read()
     warnings = list(evaluation.warnings)
     if not theta.any():
         warnings.insert(0, "No verdict gave the optimizer a direction, so the adapter stays at zero.")
     if (kl := evaluation.figures["kl"]) > job.recipe.max_kl:
-        warnings.append(
-            f"The KL on the held-out prompts, {kl:.2f}, is above max_kl. It held on the tuning prompts."
-        )
+        warnings.append(f"The KL on the held-out prompts, {kl:.2f}, is above max_kl. It held on the tuning prompts.")
     return {
         "format_version": FORMAT_VERSION,
         "comparisons": last["comparisons"],
@@ -106,33 +102,25 @@ def _summarize(
         "max_kl": job.recipe.max_kl,
         "judge_health": ledger.health() if ledger else {},
         "seconds_by_phase": phases,
-        "rounds": [
-            {key: value for key, value in record.items() if key != "seconds"} for record in loop.records
-        ],
+        "rounds": [{key: value for key, value in record.items() if key != "seconds"} for record in loop.records],
     }
 
 
-def _publish(
-    job: Job, edit: Edit, folder: RunFolder, summary: dict[str, Any], evaluation: Evaluation
-) -> None:
+def _publish(job: Job, edit: Edit, folder: RunFolder, summary: dict[str, Any], evaluation: Evaluation) -> None:
     export_adapter(job, edit, folder.adapter, summary)
     write_atomically(folder.replies, as_lines(evaluation.replies))
     write_record(folder.summary, summary)
     write_report(folder.path)
     code = loading_code(summary["base_model"], str(folder.adapter))
     print(terminal_text(summary, evaluation.replies))
-    print(
-        f"\nThe report is {folder.report}. To use the adapter:\n\n{textwrap.indent(code, '  ')}", flush=True
-    )
+    print(f"\nThe report is {folder.report}. To use the adapter:\n\n{textwrap.indent(code, '  ')}", flush=True)
 
 
 def _export_unfinished(job: Job, loop: Loop, folder: RunFolder) -> None:
     """The other processes may be gone, so nothing here waits for them."""
     if loop.latest and ranks.is_main():
         adapter, x = loop.latest
-        theta = shrink(
-            x, lambda point: adapter.approximate_kl(point).item(), FIRST_AIM**2 * job.recipe.max_kl
-        )
+        theta = shrink(x, lambda point: adapter.approximate_kl(point).item(), FIRST_AIM**2 * job.recipe.max_kl)
         export_adapter(job, adapter.edit(theta), folder.adapter, summary=None)
         say(f"The best adapter so far is in {folder.adapter}.")
     say("The same command resumes the run.")

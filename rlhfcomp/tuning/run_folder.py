@@ -43,9 +43,7 @@ class RunFolder(Layout):
                 f"Undo that to continue the run, or {_OTHER_FOLDER}."
             )
         if manifest["data"] != data:
-            raise UserError(
-                f"The data has changed since the run in {self.path} began. Restore it, or {_OTHER_FOLDER}."
-            )
+            raise UserError(f"The data has changed since the run in {self.path} began. Restore it, or {_OTHER_FOLDER}.")
         old, new = ((r.budget.judge_calls, r.budget.comparison_limit) for r in (stored, recipe))
         if new[0] < old[0] or new[1] < old[1]:
             raise UserError(
@@ -81,21 +79,15 @@ class RunFolder(Layout):
         if self.manifest.exists():
             read_record(self.manifest)
         elif any(item.name not in (".lock", ".run.json.part") for item in self.path.glob("*")):
-            raise UserError(
-                f"{self.path} already holds files, and none is overwritten. Please {_OTHER_FOLDER}."
-            )
+            raise UserError(f"{self.path} already holds files, and none is overwritten. Please {_OTHER_FOLDER}.")
         lock = FileLock(self.path / ".lock", timeout=0)
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             lock.acquire()
         except Timeout:
-            raise UserError(
-                f"{self.path} is in use by another run. Wait for it, or {_OTHER_FOLDER}."
-            ) from None
+            raise UserError(f"{self.path} is in use by another run. Wait for it, or {_OTHER_FOLDER}.") from None
         except OSError as error:
-            raise UserError(
-                f"Cannot write to {self.path}: {error.strerror}. Please {_OTHER_FOLDER}."
-            ) from None
+            raise UserError(f"Cannot write to {self.path}: {error.strerror}. Please {_OTHER_FOLDER}.") from None
         try:
             yield
         finally:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 from statistics import NormalDist, fmean
 
 _Z = NormalDist().inv_cdf(0.975)
@@ -23,5 +24,5 @@ def win_rate(outcomes: Sequence[float]) -> tuple[float, tuple[float, float]]:
 
 def repetition(tokens: Sequence[int]) -> float:
     """The share of a reply's token pairs that already occurred in it."""
-    pairs = list(zip(tokens, tokens[1:], strict=False))
+    pairs = list(pairwise(tokens))
     return 1 - len(set(pairs)) / len(pairs) if pairs else 0.0

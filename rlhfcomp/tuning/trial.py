@@ -12,7 +12,8 @@ from rlhfcomp.config.files import merge, nest, read_yaml
 from rlhfcomp.config.packaged import find_recipe
 from rlhfcomp.config.settings import Location, Settings
 from rlhfcomp.config.validation import validate
-from rlhfcomp.data.settings import DataSettings
+from rlhfcomp.data.settings import USUAL_HELD_OUT, DataSettings
+from rlhfcomp.data.split import identity
 from rlhfcomp.errors import UserError
 from rlhfcomp.feedback.settings import ReplaySettings
 from rlhfcomp.judges.settings import JudgeSettings
@@ -20,7 +21,7 @@ from rlhfcomp.policy.settings import GenerationSettings
 from rlhfcomp.progress import say
 from rlhfcomp.tuning.layout import Layout
 from rlhfcomp.tuning.recipe import Recipe
-from rlhfcomp.tuning.rows import Rows, prompt_of, prompts_of, read_rows
+from rlhfcomp.tuning.rows import Rows, read_rows
 
 
 class Trial(Settings):
@@ -38,26 +39,18 @@ class Trial(Settings):
     """A new folder for summary.json and the replies. Left out, nothing is written."""
 
 
-def prepare_trial(
-    folder: Path, config: str | None, overrides: Mapping[str, Any]
-) -> tuple[Trial, Recipe, Rows]:
-    run = next(
-        (run for run in (Layout(folder), Layout(folder.resolve().parent)) if run.manifest.exists()), None
-    )
+def prepare_trial(folder: Path, config: str | None, overrides: Mapping[str, Any]) -> tuple[Trial, Recipe, Rows]:
+    run = next((run for run in (Layout(folder), Layout(folder.resolve().parent)) if run.manifest.exists()), None)
     tuned = run.recipe() if run else None
     file = find_recipe(config) if config else None
     written = nest(read_yaml(file)) if file else {}
-    changes = merge(
-        {key: value for key, value in written.items() if key not in _TUNING_ONLY}, nest(overrides)
-    )
+    changes = merge({key: value for key, value in written.items() if key not in _TUNING_ONLY}, nest(overrides))
     defaults = _defaults(folder, tuned)
     if isinstance(changes.get("data"), dict) and "path" in changes["data"]:
         defaults.pop("data", None)  # The old file's columns and encoding say nothing about a new one.
     trial = validate(Trial, merge(defaults, changes), "the settings", file.parent if file else None)
     if trial.output_dir and (Path(trial.output_dir).is_file() or any(Path(trial.output_dir).glob("*"))):
-        raise UserError(
-            f"{trial.output_dir} already holds files, and none is overwritten. Give another output_dir."
-        )
+        raise UserError(f"{trial.output_dir} already holds files, and none is overwritten. Give another output_dir.")
 
     recipe = Recipe(
         **{key: getattr(trial, key) for key in Trial.model_fields if key != "output_dir"},
@@ -73,15 +66,11 @@ _TUNING_ONLY = {*Recipe.model_fields} - {*Trial.model_fields} | {"output_dir"}
 def _defaults(folder: Path, tuned: Recipe | None) -> dict[str, Any]:
     if tuned:
         judge = tuned.evaluation.judge or tuned.judge
-        return tuned.model_dump(mode="json", exclude=_TUNING_ONLY) | {
-            "judge": judge and judge.model_dump(mode="json")
-        }
+        return tuned.model_dump(mode="json", exclude=_TUNING_ONLY) | {"judge": judge and judge.model_dump(mode="json")}
     try:
         base = json.loads((folder / "adapter_config.json").read_bytes())["base_model_name_or_path"]
     except (OSError, ValueError, KeyError, TypeError):
-        raise UserError(
-            f"{folder} holds no run and no adapter. Give a run's folder, or a PEFT LoRA's."
-        ) from None
+        raise UserError(f"{folder} holds no run and no adapter. Give a run's folder, or a PEFT LoRA's.") from None
     return {"model": base} if base else {}
 
 
@@ -94,17 +83,13 @@ def _rows(trial: Trial, tuned: Recipe | None) -> Rows:
         with suppress(UserError):
             original = Rows.load(tuned.data, tuned.feedback == "dataset", tuned.seed)
     if tuned and not original:
-        say(
-            f"The run's data, {tuned.data.path}, cannot be read here, so prompts that it tuned on are not left out."
-        )
-    seen = set(original.tuning_prompts) if original else set()
+        say(f"The run's data, {tuned.data.path}, cannot be read here, so prompts that it tuned on are not left out.")
+    seen = set(map(identity, original.tuning)) if original else set()
     rows = read_rows(trial.data, pairs=trial.judge is None)
-    unseen = [row for row in rows if prompt_of(row) not in seen]
+    unseen = [row for row in rows if identity(row) not in seen]
     if not unseen:
-        raise UserError(
-            f"The adapter was tuned on every prompt in {trial.data.path}. Give prompts that are new."
-        )
+        raise UserError(f"The adapter was tuned on every prompt in {trial.data.path}. Give prompts that are new.")
     if len(unseen) < len(rows):
         say(f"Leaving out {len(rows) - len(unseen)} rows whose prompts the adapter was tuned on.")
-    first = set(prompts_of(unseen)[: trial.data.held_out])
-    return Rows([], [row for row in unseen if prompt_of(row) in first])
+    first = set(list(dict.fromkeys(map(identity, unseen)))[: trial.data.held_out or USUAL_HELD_OUT])
+    return Rows([], [row for row in unseen if identity(row) in first])

@@ -33,9 +33,7 @@ def figure_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
             )
         )
     if costs := summary.get("costs"):
-        rows.append(
-            ("Simulated", ", ".join(f"{count:,} {name.replace('_', ' ')}" for name, count in costs.items()))
-        )
+        rows.append(("Simulated", ", ".join(f"{count:,} {name.replace('_', ' ')}" for name, count in costs.items())))
     rows.append(("Evaluation spent", f"{held_out['judge_calls']:,} judge calls"))
     return rows
 
@@ -53,9 +51,7 @@ def terminal_text(summary: Mapping[str, Any], replies: Sequence[Mapping[str, Any
     """The examples are the first prompts, not the best ones."""
     lines = []
     for reply in replies[:_EXAMPLES]:
-        winner = (
-            f" [{'tie' if reply['winner'] == 'tie' else reply['winner'] + ' won'}]" if reply["winner"] else ""
-        )
+        winner = f" [{'tie' if reply['winner'] == 'tie' else reply['winner'] + ' won'}]" if reply["winner"] else ""
         lines += [
             "",
             _line("Prompt", reply["prompt"]) + winner,

@@ -56,18 +56,13 @@ def deep(request, tmp_path_factory):
     (folder / "mine.py").write_text(CUSTOM)
     if request.param == "mix":
         targets = (["v_proj"], ["v_proj", "down_proj"], ["o_proj"])
-        loras = [
-            users_lora(folder / str(i), policy.model, i, r=1 + i, target_modules=t)
-            for i, t in enumerate(targets)
-        ]
+        loras = [users_lora(folder / str(i), policy.model, i, r=1 + i, target_modules=t) for i, t in enumerate(targets)]
         settings = MixSettings(kind="mix", adapters=loras)
     else:
         settings = {
             "steer": SteerSettings(dim=6, layers=[0, -1]),
             "tinylora": TinyLoraSettings(kind="tinylora", dim=6, layers=[0, 1], rank=3),
-            "custom": CustomSettings(
-                kind="custom", factory=f"{folder}/mine.py:directions", options={"count": 4}
-            ),
+            "custom": CustomSettings(kind="custom", factory=f"{folder}/mine.py:directions", options={"count": 4}),
         }[request.param]
     return policy, *calibrated(policy, settings, replies=48)
 
@@ -76,9 +71,7 @@ def test_distance_is_kl(deep, tmp_path):
     policy, _, adapter = deep
     edit = adapter.edit(direction(adapter.dim, 0.3))
     replies = policy.sample(requests(32, seed=1), edit)
-    assert (
-        0.6 < plain_kl(through_peft(policy.model, edit, tmp_path), policy.model, replies).mean() / 0.045 < 1.4
-    )
+    assert 0.6 < plain_kl(through_peft(policy.model, edit, tmp_path), policy.model, replies).mean() / 0.045 < 1.4
 
 
 @pytest.mark.parametrize("traced_at", [0.0, 0.7])
@@ -87,14 +80,11 @@ def test_the_expansion_agrees_with_the_plain_forward_pass_nearby(deep, traced_at
     origin = direction(adapter.dim, traced_at, seed=1)
     theta = origin + direction(adapter.dim, 0.1)
     replies = policy.sample(requests(16, seed=1), adapter.edit(origin), blueprint.taps)
-    base = plain_log_probs(policy.model, replies)
-    at_origin, truth = (
-        plain_log_probs(through_peft(policy.model, adapter.edit(point), tmp_path), replies) - base
-        for point in (origin, theta)
+    before, after = (
+        plain_log_probs(through_peft(policy.model, adapter.edit(point), tmp_path), replies) for point in (origin, theta)
     )
-    found = blueprint.scorer(adapter, replies, origin).log_ratios(torch.stack([origin, theta]))
-    torch.testing.assert_close(found[0], at_origin, atol=1e-3, rtol=0)
-    assert (found[1] - truth).norm() < 0.2 * (truth - at_origin).norm()
+    found = blueprint.scorer(adapter, replies, origin).log_ratios((theta - origin)[None])[0]
+    assert (found - (after - before)).norm() < 0.2 * (after - before).norm()
 
 
 @pytest.mark.parametrize("architecture", ["llama", "gpt2"])
@@ -131,8 +121,7 @@ def test_live_reloaded_and_merged_logits_agree_and_differ_from_the_base(architec
     assert (live - model(IDS).logits).abs().max() > 0.1
     assert torch.equal(merged.get_input_embeddings().weight, model.get_input_embeddings().weight)
     assert all(
-        key.endswith(("lora_A.weight", "lora_B.weight"))
-        for key in load_file(tmp_path / "adapter_model.safetensors")
+        key.endswith(("lora_A.weight", "lora_B.weight")) for key in load_file(tmp_path / "adapter_model.safetensors")
     )
     assert all(torch.equal(weight, before[name]) for name, weight in model.state_dict().items())
 

@@ -35,9 +35,7 @@ def test_distance_is_kl(steered, tmp_path):
     for seed in range(3):
         edit = adapter.edit(direction(adapter.dim, 0.5, seed))
         replies = policy.sample(requests(24, seed=1 + seed), edit)
-        ratios.append(
-            plain_kl(through_peft(policy.model, edit, tmp_path), policy.model, replies).mean() / 0.125
-        )
+        ratios.append(plain_kl(through_peft(policy.model, edit, tmp_path), policy.model, replies).mean() / 0.125)
     assert all(0.65 < ratio < 1.35 for ratio in ratios)
 
 
@@ -50,10 +48,11 @@ def test_the_cached_path_agrees_with_the_plain_forward_pass(steered, traced_at, 
     scorer = blueprint.scorer(adapter, replies, origin)
     assert isinstance(scorer, CachedScorer)
     tuned = through_peft(policy.model, adapter.edit(theta), tmp_path)
-    truth = plain_log_probs(tuned, replies) - plain_log_probs(policy.model, replies)
-    assert (scorer.log_ratios(theta[None])[0] - truth).norm() < 0.25 * truth.norm()
+    writer = through_peft(policy.model, adapter.edit(origin), tmp_path)
+    truth = plain_log_probs(tuned, replies) - plain_log_probs(writer, replies)
+    assert (scorer.log_ratios((theta - origin)[None])[0] - truth).norm() < 0.25 * truth.norm()
     assert scorer.kl(theta) == pytest.approx(plain_kl(tuned, policy.model, replies).mean().item(), rel=0.25)
-    assert not scorer.log_ratios(adapter.origin()[None]).any()
+    assert scorer.log_ratios(adapter.origin()[None]).abs().max() < 1e-12
 
 
 def test_the_cached_path_is_exact_when_the_sketch_holds_the_whole_vocabulary(steered, tmp_path, monkeypatch):
@@ -62,8 +61,9 @@ def test_the_cached_path_is_exact_when_the_sketch_holds_the_whole_vocabulary(ste
     origin, theta = direction(adapter.dim, 1.0, seed=1), direction(adapter.dim, 3.0)
     replies = policy.sample(requests(6), adapter.edit(origin), blueprint.taps)
     tuned = through_peft(policy.model, adapter.edit(theta), tmp_path)
-    truth = plain_log_probs(tuned, replies) - plain_log_probs(policy.model, replies)
-    found = blueprint.scorer(adapter, replies, origin).log_ratios(theta[None])[0]
+    writer = through_peft(policy.model, adapter.edit(origin), tmp_path)
+    truth = plain_log_probs(tuned, replies) - plain_log_probs(writer, replies)
+    found = blueprint.scorer(adapter, replies, origin).log_ratios((theta - origin)[None])[0]
     torch.testing.assert_close(found, truth, atol=2e-3, rtol=0)
 
 

@@ -13,9 +13,7 @@ REPLIES = ["It was a very nice day when we went home", "12", "good"]
 
 
 def saved(folder, architecture="llama", tokenizer=None, **changes):
-    model = tiny_model(
-        architecture, auto_class=AutoModelForSequenceClassification, **{"num_labels": 1, **changes}
-    )
+    model = tiny_model(architecture, auto_class=AutoModelForSequenceClassification, **{"num_labels": 1, **changes})
     tokenizer = tokenizer or tiny_tokenizer()
     model.save_pretrained(folder)
     tokenizer.save_pretrained(folder)
@@ -65,12 +63,8 @@ def test_several_labels_need_a_name_unless_theirs_are_plain(tmp_path):
     with pytest.raises(UserError, match=r"judge\.label"):
         scores(tmp_path / "unnamed")
     labels = {0: "NEGATIVE", 1: "POSITIVE", 2: "NEUTRAL"}
-    model, tokenizer = saved(
-        tmp_path / "named", tokenizer=tiny_tokenizer(None), num_labels=3, id2label=labels
-    )
-    chances = torch.cat(
-        [model(**tokenizer(reply, return_tensors="pt")).logits.softmax(1) for reply in REPLIES]
-    )
+    model, tokenizer = saved(tmp_path / "named", tokenizer=tiny_tokenizer(None), num_labels=3, id2label=labels)
+    chances = torch.cat([model(**tokenizer(reply, return_tensors="pt")).logits.softmax(1) for reply in REPLIES])
     for label, column in ((None, 1), ("negative", 0)):
         found = scores(tmp_path / "named", include_prompt=False, label=label)
         assert found == pytest.approx(chances[:, column].logit().tolist(), abs=1e-4)

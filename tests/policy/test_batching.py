@@ -11,9 +11,7 @@ from rlhfcomp.policy.batching import map_in_batches, plan_batches
 def test_a_plan_holds_each_item_once_within_the_token_limit(lengths, max_tokens, processes):
     batches = plan_batches(lengths, max_tokens, processes)
     assert sorted(index for batch in batches for index in batch) == list(range(len(lengths)))
-    assert all(
-        len(batch) == 1 or len(batch) * max(lengths[i] for i in batch) <= max_tokens for batch in batches
-    )
+    assert all(len(batch) == 1 or len(batch) * max(lengths[i] for i in batch) <= max_tokens for batch in batches)
 
 
 def test_work_that_fits_one_batch_is_still_split_between_processes():

@@ -39,9 +39,7 @@ def write_gguf(path, model):
     names = gguf.get_tensor_name_map(gguf.MODEL_ARCH.LLAMA, config.num_hidden_layers)
     for name, weight in model.named_parameters():
         if "q_proj" in name or "k_proj" in name:  # GGUF interleaves the halves that the rotation pairs up.
-            weight = (
-                weight.view(-1, 2, config.head_dim // 2, config.hidden_size).transpose(1, 2).flatten(0, 2)
-            )
+            weight = weight.view(-1, 2, config.head_dim // 2, config.hidden_size).transpose(1, 2).flatten(0, 2)
         writer.add_tensor(names.get_name(name, try_suffixes=[".weight"]), weight.detach().numpy())
     writer.write_header_to_file()
     writer.write_kv_data_to_file()

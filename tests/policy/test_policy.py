@@ -21,9 +21,7 @@ LAYER = "model.layers.0.self_attn.v_proj"
 
 
 def log_probs(policy, replies):
-    return sum_by_reply(
-        policy.head.log_probs(trace_of(replies, "hidden"), tokens_of(replies)), lengths_of(replies)
-    )
+    return sum_by_reply(policy.head.log_probs(trace_of(replies, "hidden"), tokens_of(replies)), lengths_of(replies))
 
 
 def random_edit(variants):

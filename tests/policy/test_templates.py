@@ -8,9 +8,7 @@ from tests.support.models import CHAT_TEMPLATE, tiny_tokenizer
 
 BOS, EOS, END = 0, 1, 3
 THINKING = CHAT_TEMPLATE.replace("assistant\n{% endif", "assistant\n<think>\n{% endif")
-NO_SYSTEM = (
-    "{% if messages[0].role == 'system' %}{{ raise_exception('no system role') }}{% endif %}" + CHAT_TEMPLATE
-)
+NO_SYSTEM = "{% if messages[0].role == 'system' %}{{ raise_exception('no system role') }}{% endif %}" + CHAT_TEMPLATE
 
 
 def template(chat_template=CHAT_TEMPLATE, **options):

@@ -54,9 +54,7 @@ def plain_log_softmax(model, reply, temperature=0.8):
 
 @torch.no_grad()
 def plain_log_probs(model, replies):
-    rows = [
-        plain_log_softmax(model, reply)[range(len(reply.tokens)), reply.tokens].sum() for reply in replies
-    ]
+    rows = [plain_log_softmax(model, reply)[range(len(reply.tokens)), reply.tokens].sum() for reply in replies]
     return torch.stack(rows)
 
 

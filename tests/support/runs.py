@@ -24,7 +24,7 @@ def score(prompts, replies):
     path = os.environ.get("CALL_LOG")
     if path and replies:
         with open(path, "a") as log:
-            log.writelines(f"{os.environ.get('RANK', 0)} {(prompt, reply)!a}\\n" for prompt, reply in zip(prompts, replies))
+            log.write("".join(f"{os.environ.get('RANK', 0)} {call!a}\\n" for call in zip(prompts, replies)))
         with open(path) as log:
             if len(log.readlines()) >= int(os.environ.get("STOP_AT", 10**9)):
                 os.kill(os.getpid(), getattr(signal, os.environ["STOP_WITH"]))

@@ -50,9 +50,7 @@ def test_a_killed_run_resumes_to_the_same_adapter(project, finished, tmp_path, c
 
 
 @pytest.mark.parametrize(("at", "signal"), [(100, "SIGINT"), (200, "SIGTERM"), (300, "SIGINT")])
-def test_a_signal_exports_the_best_adapter_so_far(
-    project, finished, tmp_path, calls, monkeypatch, at, signal
-):
+def test_a_signal_exports_the_best_adapter_so_far(project, finished, tmp_path, calls, monkeypatch, at, signal):
     stop_early(project, tmp_path / "run", monkeypatch, at, signal=signal)
     PeftModel.from_pretrained(AutoModelForCausalLM.from_pretrained(project.model), tmp_path / "run/adapter")
     assert "stopped early" in (tmp_path / "run/adapter/README.md").read_text()
@@ -70,9 +68,7 @@ def test_duels_resume_to_the_same_adapter(project, tmp_path, calls, monkeypatch)
     assert (calls_in(calls) - unbroken).total() <= CALLS_IN_FLIGHT
 
 
-def test_a_torn_line_and_a_half_written_checkpoint_are_recovered_from(
-    project, finished, tmp_path, calls, monkeypatch
-):
+def test_a_torn_line_and_a_half_written_checkpoint_are_recovered_from(project, finished, tmp_path, calls, monkeypatch):
     run = tmp_path / "run"
     stop_early(project, run, monkeypatch, 250)
     for path, kept in ((run / "verdicts.jsonl", -20), (run / "checkpoints/round-001.safetensors", 5000)):
@@ -83,9 +79,7 @@ def test_a_torn_line_and_a_half_written_checkpoint_are_recovered_from(
     assert rows_of(run / "verdicts.jsonl") == rows_of(finished / "verdicts.jsonl")
 
 
-def test_a_full_disk_ends_with_a_message_and_a_folder_that_resumes(
-    project, finished, tmp_path, monkeypatch, capsys
-):
+def test_a_full_disk_ends_with_a_message_and_a_folder_that_resumes(project, finished, tmp_path, monkeypatch, capsys):
     synced = []
 
     def fsync(descriptor):
@@ -109,8 +103,7 @@ def test_a_larger_budget_extends_a_finished_run(project, finished, tmp_path, cal
     assert before["comparisons"] < summary["comparisons"] <= 400
     assert rows_of(run / "verdicts.jsonl")[: len(logged)] == logged
     assert (
-        calls_in(calls).total()
-        == summary["judge_calls"] - before["judge_calls"] + summary["held_out"]["judge_calls"]
+        calls_in(calls).total() == summary["judge_calls"] - before["judge_calls"] + summary["held_out"]["judge_calls"]
     )
 
 
@@ -150,7 +143,5 @@ def test_the_verdict_log_is_preference_data_for_us_and_for_trl(finished, tmp_pat
     assert len(theirs) >= len(ours) > 200
     assert all(is_conversational(row) and maybe_extract_prompt(row) == row for row in theirs)
     for pair in ours:
-        chosen, rejected = (
-            sum(c.isascii() and c.isalpha() for c in text) for text in (pair.chosen, pair.rejected)
-        )
+        chosen, rejected = (sum(c.isascii() and c.isalpha() for c in text) for text in (pair.chosen, pair.rejected))
         assert chosen > rejected

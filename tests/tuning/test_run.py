@@ -30,9 +30,9 @@ def sample_through_peft(model_folder, adapter):
     tokenizer = AutoTokenizer.from_pretrained(model_folder)
     model = PeftModel.from_pretrained(AutoModelForCausalLM.from_pretrained(model_folder), adapter).eval()
     chat = [{"role": "user", "content": "Tell me about the good cat."}]
-    ids = tokenizer.apply_chat_template(chat, add_generation_prompt=True, return_tensors="pt")[
-        "input_ids"
-    ].expand(96, -1)
+    ids = tokenizer.apply_chat_template(chat, add_generation_prompt=True, return_tensors="pt")["input_ids"].expand(
+        96, -1
+    )
     torch.manual_seed(0)
     options = {"do_sample": True, "temperature": 0.8, "top_k": 0, "max_new_tokens": 8, "pad_token_id": 1}
     tuned = model.generate(input_ids=ids, attention_mask=torch.ones_like(ids), **options)
@@ -60,9 +60,7 @@ def test_the_win_rate_is_that_of_the_saved_replies(finished):
     replies = rows_of(finished / "evaluation/replies.jsonl")
     margins = torch.tensor([letters(reply["tuned"]) - letters(reply["base"]) for reply in replies])
     assert len(replies) == 32
-    assert summary_of(finished)["held_out"]["win_rate"] == pytest.approx(
-        (margins.sign() + 1).double().mean() / 2
-    )
+    assert summary_of(finished)["held_out"]["win_rate"] == pytest.approx((margins.sign() + 1).double().mean() / 2)
 
 
 def test_every_judge_call_is_counted_and_tuning_never_sees_a_held_out_prompt(project, finished):
@@ -144,18 +142,14 @@ def test_a_file_of_pairs_needs_no_judge(project, tmp_path):
     assert summary["held_out"]["kl"] <= 3.0
 
 
-def test_another_judge_for_evaluation_shows_that_the_tuning_judge_was_gamed(project, finished, tmp_path):
-    summary = project.finish(
-        tmp_path, "--evaluation.judge", "{kind: function, function: 'rewards.py:opposite'}"
-    )
+def test_another_judge_evaluates_beside_the_tuning_judge(project, finished, tmp_path, capsys):
+    summary = project.finish(tmp_path, "--evaluation.judge", "{kind: function, function: 'rewards.py:opposite'}")
     held_out = summary["held_out"]
     assert weights_of(tmp_path) == weights_of(finished)
     assert (
-        held_out["tuning_judge"]["win_rate"]
-        == summary_of(finished)["held_out"]["win_rate"]
-        == 1 - held_out["win_rate"]
+        held_out["tuning_judge"]["win_rate"] == summary_of(finished)["held_out"]["win_rate"] == 1 - held_out["win_rate"]
     )
-    assert any("reward hacking" in warning for warning in summary["warnings"])
+    assert "By the tuning judge" in capsys.readouterr().out
 
 
 def test_a_reward_model_tunes_a_policy_with_no_chat_template(project, tmp_path):

@@ -37,6 +37,8 @@ def test_repetition_counts_repeated_token_pairs():
         ({}, None),
         ({"win_rate_interval": [0.45, 0.8]}, "not significant"),
         ({"win_rate_interval": [0.2, 0.4]}, "does worse"),
+        ({"tuning_judge": {"win_rate": 0.75, "win_rate_interval": [0.65, 0.85]}}, None),
+        ({"tuning_judge": {"win_rate": 0.95, "win_rate_interval": [0.9, 1]}}, "game the tuning judge"),
         ({"repetition": {"base": 0.01, "tuned": 0.2}}, "repetition rose"),
         ({"length": {"base": 20, "tuned": 5}}, "from 20 to 5 tokens"),
     ],

@@ -22,9 +22,7 @@ def test_the_saved_adapter_repeats_its_runs_figures(finished, tmp_path):
 
 
 def test_another_judge(project, finished, tmp_path):
-    found = evaluate(
-        finished / "adapter", tmp_path, "--judge.function", f"{project.folder}/rewards.py:opposite"
-    )
+    found = evaluate(finished / "adapter", tmp_path, "--judge.function", f"{project.folder}/rewards.py:opposite")
     assert found["win_rate"] == 1 - summary_of(finished)["held_out"]["win_rate"]
 
 
@@ -32,8 +30,7 @@ def test_new_prompts_leave_out_those_that_tuning_saw(finished, tmp_path):
     (tmp_path / "new.txt").write_text("\n".join([*PROMPTS, "A new one"]))
     evaluate(finished, tmp_path / "out", "--data.path", tmp_path / "new.txt")
     found, held_out = (
-        {row["prompt"] for row in rows_of(run / "evaluation/replies.jsonl")}
-        for run in (tmp_path / "out", finished)
+        {row["prompt"] for row in rows_of(run / "evaluation/replies.jsonl")} for run in (tmp_path / "out", finished)
     )
     assert found == held_out | {"A new one"}
 
@@ -44,11 +41,7 @@ def test_an_adapter_away_from_its_run_takes_a_recipe(project, finished, tmp_path
 
 
 def test_bad_folders_are_explained(finished, tmp_path, capsys):
-    assert (
-        main(["evaluate", str(tmp_path)])
-        == main(["evaluate", str(finished), "--output_dir", str(finished)])
-        == 2
-    )
+    assert main(["evaluate", str(tmp_path)]) == main(["evaluate", str(finished), "--output_dir", str(finished)]) == 2
     errors = capsys.readouterr().err
     assert "no run and no adapter" in errors
     assert "none is overwritten" in errors

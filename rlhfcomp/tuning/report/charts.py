@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 WIDTH, HEIGHT = 400, 220
@@ -27,20 +28,14 @@ def progress_charts(summary: Mapping[str, Any]) -> list[Chart]:
     trail = [point for record in rounds for point in record.get("trail", [])]
     # A round's verdicts test the adapter that the calls before that round had bought.
     agreement = [
-        (before["judge_calls"], after["agreement"])
-        for before, after in zip(rounds, rounds[1:], strict=False)
-        if "agreement" in after
+        (before["judge_calls"], after["agreement"]) for before, after in pairwise(rounds) if "agreement" in after
     ]
     charts = []
     if agreement:
         caption = "How many of the next round's verdicts the adapter ranked right. Dashed: chance."
-        charts.append(
-            _chart("Agreement with new verdicts", caption, [(0, 0.5), *agreement], total, (0.25, 1), 0.5)
-        )
+        charts.append(_chart("Agreement with new verdicts", caption, [(0, 0.5), *agreement], total, (0.25, 1), 0.5))
     if trail:
-        caption = (
-            "The cosine between the adapter so far and the last one. It levels off once duels add little."
-        )
+        caption = "The cosine between the adapter so far and the last one. It levels off once duels add little."
         alignment = [(point["judge_calls"], point["alignment"]) for point in trail]
         charts.append(_chart("Direction found", caption, alignment, total, (0, 1), None))
     kl = [(0, 0.0), *((point["judge_calls"], point["kl"]) for point in trail or rounds)]

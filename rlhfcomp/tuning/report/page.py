@@ -29,9 +29,7 @@ def write_report(folder: Path) -> Path:
         if source.get(key) is not None
     ]
     # Escaping is what keeps prompts and replies text.
-    environment = Environment(
-        loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined
-    )
+    environment = Environment(loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined)
     page = environment.get_template("report.html.jinja").render(
         name=folder.resolve().name,
         summary=summary,

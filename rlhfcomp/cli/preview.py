@@ -1,0 +1,43 @@
+"""`rlhfcomp preview FILE`: the rows as they were understood."""
+
+import io
+import json
+import sys
+from collections.abc import Sequence
+
+from rlhfcomp.config.files import load
+from rlhfcomp.config.flags import parse_flags
+from rlhfcomp.data.loading import load_as_written
+from rlhfcomp.data.records import Pair, prompt_of
+from rlhfcomp.data.settings import DataSettings
+from rlhfcomp.errors import UserError
+from rlhfcomp.progress import say
+
+DESCRIPTION = "Print a data file's rows as JSON Lines. The keys are those of a recipe's data section."
+
+
+def run(argv: Sequence[str]) -> None:
+    file, flags = (argv[0], argv[1:]) if argv and not argv[0].startswith("-") else (None, argv)
+    # Messages name keys as a recipe does, so --data.encoding works as well as --encoding.
+    flags = ["--" + flag.removeprefix("--data.") if flag.startswith("--data.") else flag for flag in flags]
+    config, overrides = parse_flags(DataSettings, flags, "rlhfcomp preview FILE", DESCRIPTION)
+    if file is None and config is None and "path" not in overrides:
+        raise UserError("Name the file first, as in: rlhfcomp preview prompts.jsonl")
+    loaded = load_as_written(load(DataSettings, config, overrides | ({"path": file} if file else {})))
+
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
+    for row in loaded.rows:
+        prompt = prompt_of(row)
+        replies = {"chosen": row.chosen, "rejected": row.rejected} if isinstance(row, Pair) else {}
+        line = json.dumps(
+            {"prompt": prompt.text if prompt.is_plain else prompt.as_dicts(), **replies}, ensure_ascii=False
+        )
+        print(line.translate(_ESCAPES))
+    for note in loaded.notes:
+        say(note)
+    say(f"Read {len(loaded.rows):,} {'pairs' if replies else 'prompts'}.")
+
+
+_ESCAPES = {code: f"\\u{code:04x}" for code in (*range(0x7F, 0xA0), 0x2028, 0x2029)}
+"""JSON allows these raw, but they would drive a terminal or split a line."""
