@@ -4,6 +4,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+from benchmarks.speed.cells import Figures
 from benchmarks.speed.tasks import Task
 from rlhfcomp.errors import import_extra
 from rlhfcomp.policy.loading import load_causal_lm
@@ -12,7 +13,7 @@ REPLIES_PER_PROMPT = 4
 REPLIES_PER_STEP = 16
 
 
-def train_grpo(task: Task, model_name: str, rate: float, seed: int, folder: Path) -> tuple[float, int]:
+def train_grpo(task: Task, model_name: str, rate: float, seed: int, folder: Path) -> Figures:
     """Saves the adapter in `folder`. Returns the training's processor seconds, and its judge calls."""
     trl, datasets, peft = (import_extra(name, "benchmark") for name in ("trl", "datasets", "peft"))
     model, tokenizer = load_causal_lm(model_name, "cpu")
@@ -52,4 +53,4 @@ def train_grpo(task: Task, model_name: str, rate: float, seed: int, folder: Path
     trainer.train()
     seconds = time.process_time() - started
     trainer.model.save_pretrained(folder / "adapter")
-    return seconds, calls
+    return {"seconds": seconds, "judge_calls": calls}

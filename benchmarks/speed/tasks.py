@@ -3,6 +3,7 @@
 import random
 import re
 from dataclasses import dataclass
+from functools import cache
 from itertools import product
 from pathlib import Path
 
@@ -30,7 +31,7 @@ class Task:
 def task_named(name: str) -> Task:
     if name == "demo":
         prompts = (DEMO / "prompts.txt").read_text().splitlines()
-        return Task(name, prompts, load_reference(f"{DEMO / 'rewards.py'}:score"), judge_calls=512)
+        return Task(name, prompts, _cheerfulness, judge_calls=512)
     children = ["a girl named Lily", "a girl named Sue", "a girl named Mia", "a girl named Anna"]
     children += ["a boy named Tim", "a boy named Ben", "a boy named Tom", "a boy named Sam"]
     openings = ["Once upon a time, there was {} who", "One day, {}", "One morning, {}", "There was {} who"]
@@ -38,6 +39,15 @@ def task_named(name: str) -> Task:
     deeds += ["ran to the pond", "opened the door", "made a cake", "met a cat", "sat under a tree"]
     prompts = [f"{opening.format(child)} {deed}." for opening, child, deed in product(openings, children, deeds)]
     return Task(name, prompts, _opposite_moods, judge_calls=1024)
+
+
+def _cheerfulness(prompts: list[str], replies: list[str]) -> list[float]:
+    return _demo_judge()(prompts, replies)
+
+
+@cache
+def _demo_judge() -> RewardFunction:
+    return load_reference(f"{DEMO / 'rewards.py'}:score")
 
 
 def _opposite_moods(prompts: list[str], replies: list[str]) -> list[float]:

@@ -69,9 +69,7 @@ class ScoringJudge:
         for score, reply in zip(scores, replies, strict=True):
             if not isinstance(score, Real) or math.isnan(score):
                 shown = "NaN" if isinstance(score, Real) else f"{score!r:.80}"
-                raise UserError(
-                    f"The judge {self._name} returned {shown} for the reply {reply[:80]!r}. {fix}"
-                )
+                raise UserError(f"The judge {self._name} returned {shown} for the reply {reply[:80]!r}. {fix}")
         return scores
 
 

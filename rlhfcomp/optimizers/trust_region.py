@@ -22,9 +22,7 @@ def solve_trust_region(gradient: Tensor, hessian: Tensor, radius: float) -> Tens
     return solve_trust_region_eigen(gradient, eigenvalues, eigenvectors, radius)
 
 
-def solve_trust_region_eigen(
-    gradient: Tensor, eigenvalues: Tensor, eigenvectors: Tensor, radius: float
-) -> Tensor:
+def solve_trust_region_eigen(gradient: Tensor, eigenvalues: Tensor, eigenvectors: Tensor, radius: float) -> Tensor:
     """The same, for H = V diag(eigenvalues) Vᵀ with V = `eigenvectors`. The order of the values is free."""
     slopes, curvatures = gradient @ eigenvectors, eigenvalues * radius
     scale = max(float(slopes.abs().max()), float(curvatures.abs().max()))

@@ -13,7 +13,7 @@ from rlhfcomp.config.files import load, merge, nest
 from rlhfcomp.errors import UserError
 from rlhfcomp.judges.function import as_scorer
 from rlhfcomp.judges.scoring import ScoringJudge
-from rlhfcomp.tuning.job import Loaded
+from rlhfcomp.tuning.job import InMemory
 from rlhfcomp.tuning.recipe import Recipe
 from rlhfcomp.tuning.rows import Rows
 from rlhfcomp.tuning.run import run_recipe
@@ -56,7 +56,7 @@ def tune(
         rows, keys["data"] = path, {**keys["data"], "path": _IN_MEMORY}
 
     recipe = load(Recipe, config, keys)
-    return run_recipe(recipe, _rows(recipe, rows), Loaded(model, judge))
+    return run_recipe(recipe, _rows(recipe, rows), InMemory(model, judge))
 
 
 def _with_tokenizer(model: nn.Module, tokenizer: Any) -> tuple[PreTrainedModel, PreTrainedTokenizerBase]:

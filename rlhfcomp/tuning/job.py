@@ -34,7 +34,7 @@ _DUEL_OPTIONS = {"noisy": True, "batch_size": 32, "radius": 3.0}
 
 
 @dataclass(frozen=True)
-class Loaded:
+class InMemory:
     """What a caller in Python already has in memory."""
 
     model: tuple[PreTrainedModel, PreTrainedTokenizerBase] | None = None
@@ -80,22 +80,24 @@ def optimizer_for(recipe: Recipe) -> Optimizer:
 
 
 @contextmanager
-def open_job(recipe: Recipe, rows: Rows, loaded: Loaded | None = None, clock: Stopwatch | None = None) -> Iterator[Job]:
-    loaded = loaded or Loaded()
-    device, dtype = (loaded.model[0].device, None) if loaded.model else device_and_dtype()
+def open_job(
+    recipe: Recipe, rows: Rows, given: InMemory | None = None, clock: Stopwatch | None = None
+) -> Iterator[Job]:
+    given = given or InMemory()
+    device, dtype = (given.model[0].device, None) if given.model else device_and_dtype()
 
     with ExitStack() as stack:
         judge, evaluation_judge = (
             settings and stack.enter_context(closing(build_shared_judge(settings, str(device), recipe.seed, dtype)))
-            for settings in (None if loaded.judge else recipe.judge, recipe.evaluation.judge)
+            for settings in (None if given.judge else recipe.judge, recipe.evaluation.judge)
         )
-        model, tokenizer = loaded.model or load_causal_lm(recipe.model, device, dtype)
+        model, tokenizer = given.model or load_causal_lm(recipe.model, device, dtype)
         stack.enter_context(_without_dropout(model))
         start = read_lora(recipe.adapter.start, model) if recipe.adapter.start else {}
         stack.enter_context(Edit(start).applied(model, [0]))
         policy = Policy(model, tokenizer, recipe.generation)
         _check_window(policy, rows)
-        yield Job(recipe, rows, policy, loaded.judge or judge, evaluation_judge, start, clock or Stopwatch())
+        yield Job(recipe, rows, policy, given.judge or judge, evaluation_judge, start, clock or Stopwatch())
 
 
 @contextmanager

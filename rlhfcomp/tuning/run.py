@@ -20,7 +20,7 @@ from rlhfcomp.tuning.checkpoints import Checkpoints
 from rlhfcomp.tuning.evaluation import Evaluation, evaluate_job
 from rlhfcomp.tuning.export import export_adapter
 from rlhfcomp.tuning.interruptions import explaining_disk_errors, sigterm_as_interrupt
-from rlhfcomp.tuning.job import Job, Loaded, open_job, optimizer_for
+from rlhfcomp.tuning.job import InMemory, Job, open_job, optimizer_for
 from rlhfcomp.tuning.kl_limit import FIRST_AIM, shrink
 from rlhfcomp.tuning.loop import Loop
 from rlhfcomp.tuning.plan import plan_rounds
@@ -33,14 +33,14 @@ from rlhfcomp.tuning.wording import loading_code, terminal_text
 
 
 def run_recipe(
-    recipe: Recipe, rows: Rows, loaded: Loaded | None = None, clock: Stopwatch | None = None
+    recipe: Recipe, rows: Rows, given: InMemory | None = None, clock: Stopwatch | None = None
 ) -> dict[str, Any]:
     """Start, resume or extend the run in `recipe.output_dir`. Returns its summary."""
     optimizer, data = optimizer_for(recipe), rows.fingerprint()
     check_trackers(recipe.trackers)
     with RunFolder.claim(recipe.output_dir) as folder, explaining_disk_errors(folder.path):
         plan, has_more = ranks.on_main(lambda: folder.earlier_plan(recipe, data))
-        with open_job(recipe, rows, loaded, clock) as job:
+        with open_job(recipe, rows, given, clock) as job:
             blueprint = Blueprint(recipe.adapter, job.policy, recipe.seed)
             step_cost = optimizer.comparisons_per_step(blueprint.dim)
             if has_more:
@@ -63,7 +63,8 @@ def _tune_and_evaluate(
     if job.judge and recipe.feedback != "dataset":
         chat = job.policy.template.is_chat or not all(prompt.is_plain for prompt in job.tuning_prompts)
         ledger = Ledger(job.judge, VerdictLog(folder.verdicts, chat), recipe.budget.judge_calls)
-        ledger.announce(recipe.budget.judge_calls - ledger.calls)
+        evaluates = recipe.evaluation.ask_tuning_judge or not job.evaluation_judge
+        ledger.announce(recipe.budget.judge_calls - ledger.calls + evaluates * len(job.held_out_prompts))
     loop = Loop(job, blueprint, optimizer, ledger, Checkpoints(folder.checkpoints))
 
     with tracking(recipe.trackers, folder.path) as log, sigterm_as_interrupt():

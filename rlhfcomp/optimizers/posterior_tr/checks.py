@@ -35,9 +35,7 @@ def signs_waver(ask: Asker, centre: Tensor, probes: Tensor, signs: Tensor) -> bo
     """
     if not ask.afford(1, reserve=REPEATS) or ask.cut(centre, _NUDGE * probes[:1]) * signs[0] >= 0:
         return False
-    rows = torch.arange(1, ask.afford(_CONFIRMATIONS, reserve=REPEATS) + 1, device=probes.device) % len(
-        probes
-    )
+    rows = torch.arange(1, ask.afford(_CONFIRMATIONS, reserve=REPEATS) + 1, device=probes.device) % len(probes)
     return int((ask.cut(centre, _NUDGE * probes[rows]) * signs[rows] < 0).sum()) >= 2
 
 

@@ -96,9 +96,7 @@ class Tracking:
         at_once = min(ask.batch_size, _QUESTIONS_AT_ONCE)
         due = FIRST_QUESTIONS + int(math.sqrt(self._cuts))
         while self._questions + at_once <= due and ask.afford(at_once, reserve=2 * CUTS_PER_STEP) == at_once:
-            far, near, chance = profile.questions(
-                at_once, profile.first_variance(n) if first else self._variance
-            )
+            far, near, chance = profile.questions(at_once, profile.first_variance(n) if first else self._variance)
             lines = torch.cat([self._directions.one() for _ in range(at_once)])
             ends = self._centre + far.to(lines) * lines, self._centre - near.to(lines) * lines
             profile.learn(chance, ask.compare(*map(self._point, ends)))

@@ -1,0 +1,155 @@
+"""ComparisonHE: the normalized Hessian, from the directions of its columns hᵢ and of their sums."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from rlhfcomp.estimators.bisection import GradientEstimator
+from rlhfcomp.estimators.geometry import sine, spectral_norm, unit
+from rlhfcomp.estimators.hessian_vector import MAGNIFICATION, TRIANGLE_ANGLE, solve_triangles
+from rlhfcomp.estimators.precision import NOT_QUADRATIC, check_fraction, warn, warn_if_missed
+from rlhfcomp.estimators.site import Site, Survey
+from rlhfcomp.oracles.protocol import Compare
+
+_AGREEMENT = 0.05
+
+
+def normalized_hessian(
+    compare: Compare,
+    x: Tensor,
+    precision: float = 1e-3,
+    *,
+    seed: int = 0,
+    confidence: float | None = None,
+    gradient: GradientEstimator | None = None,
+) -> Tensor:
+    """H/|H| to within `precision` in the spectral norm, where f is quadratic. Zeros and a warning if H = 0.
+
+    With `confidence` = 1 - p, it returns the majority of 18 ln(1/p) independent runs.
+
+    >>> from rlhfcomp.oracles import exact
+    >>> compare = exact(lambda x: 2 * x[:, 0] ** 2 - x[:, 1] ** 2)
+    >>> normalized_hessian(compare, [1.0, 2.0]).diagonal().round(decimals=2).tolist()
+    [1.0, -0.5]
+    """
+    if confidence is not None:
+        check_fraction(confidence, "confidence")
+    survey = Survey.begin(compare, x, precision, seed, gradient)
+    if confidence is None:
+        _, hessian, error = checked_hessian(survey, precision)
+    else:
+        count = math.ceil(18 * math.log(1 / (1 - confidence)))
+        runs = [checked_hessian(survey, precision / 3)[1:] for _ in range(count)]
+        winner, has_majority = majority(torch.stack([hessian for hessian, _ in runs]), 2 * precision / 3)
+        hessian, error = runs[winner]
+        error = error if has_majority else max(error, 2 * precision)
+    if not hessian.any():
+        warn("The Hessian is zero as far as comparisons can tell, so it has no norm. The result is zeros.")
+    warn_if_missed("normalized Hessian", error, precision, NOT_QUADRATIC)
+    return hessian
+
+
+def majority(estimates: Tensor, distance: float) -> tuple[int, bool]:
+    """The matrix with the most others within `distance`, and whether those are at least half of all."""
+    support = [int((torch.linalg.matrix_norm(estimates - one, 2) <= distance).sum()) for one in estimates]
+    return support.index(max(support)), 2 * max(support) >= len(estimates)
+
+
+def gradient_precision(n: int, precision: float) -> float:
+    """What ComparisonHE needs of each gradient direction."""
+    return _column_precision(n, precision) / MAGNIFICATION
+
+
+def _column_precision(n: int, precision: float) -> float:
+    """The paper's η. Errors add up over n columns, and the thinnest triangles magnify them by 30√n."""
+    return precision / (50 * n)
+
+
+def checked_hessian(survey: Survey, precision: float) -> tuple[Site, Tensor, float]:
+    """The site, H/|H|, and the error that its asymmetry and its product with a fresh vector suggest."""
+    n = len(survey.x)
+    site, _ = survey.locate(gradient_precision(n, precision))
+    hessian, asymmetry = estimate_hessian(site, precision)
+    ray = site.probe.random_units(site.x, 1)
+    offset = ray * site.turning_distances(ray, TRIANGLE_ANGLE)
+    measured, _ = solve_triangles(site, offset, gradient_precision(n, precision))
+    predicted = ray @ hessian
+    mismatch = float((predicted - predicted.norm() * measured).norm() if hessian.any() else measured.norm())
+    return site, hessian, 2 * max(asymmetry, math.sqrt(n) * mismatch)
+
+
+def estimate_hessian(site: Site, precision: float) -> tuple[Tensor, float]:
+    """H/|H|, and how far from symmetric its columns were."""
+    n = len(site.x)
+    axes = torch.eye(n).to(site.x)
+    distances = site.turning_distances(axes, TRIANGLE_ANGLE)
+    # The paper assumes that column 1 is the longest. That is about the one along which ĝ turns soonest.
+    pivot = int(distances.argmin())
+    products = _Products(site, axes[pivot], precision)
+    directions = torch.zeros_like(axes)
+    visible = distances * _column_precision(n, precision) < distances[pivot]
+    directions[visible] = products.directions(axes[visible], distances[visible])
+    if not directions[pivot].any():
+        return torch.zeros_like(axes), 0.0
+
+    thinnest = 0.03 / math.sqrt(n)
+    sines = sine(directions, directions[pivot])
+    apart = sines >= thinnest
+    parallel = ~apart & directions.any(1)  # Opposite columns too.
+    parallel[pivot] = False
+    columns = torch.zeros_like(axes)
+    columns[pivot] = directions[pivot]
+    columns[apart] = products.scale(axes[apart], directions[apart], directions[pivot])
+
+    off_pivot = columns.norm(dim=1) * sines
+    j = int(off_pivot.argmax())
+    if off_pivot[j] >= thinnest:
+        columns[parallel] = _perturb_and_solve(products, axes[parallel], axes[j], columns[j], columns[pivot])
+    else:
+        # H has rank one, or nearly, so no column can open the triangle. Symmetry fixes the lengths instead.
+        lengths = columns[pivot, parallel] / directions[parallel, pivot]
+        columns[parallel] = lengths.nan_to_num(0.0, 0.0, 0.0)[:, None] * directions[parallel]
+
+    symmetric = (columns + columns.T) / 2
+    norm = spectral_norm(symmetric)
+    return symmetric / norm, spectral_norm(columns - symmetric) / norm
+
+
+@dataclass(frozen=True)
+class _Products:
+    """Hessian-vector products, in units of the pivot column's length."""
+
+    site: Site
+    pivot_axis: Tensor
+    precision: float
+
+    def directions(self, vectors: Tensor, distances: Tensor | None = None) -> Tensor:
+        """The direction of Hy for each row y, by a vote among y and y ± σ·pivot. Zero if Hy is negligible."""
+        count, n = vectors.shape
+        if count == 0:
+            return vectors
+        if distances is None:
+            distances = self.site.turning_distances(unit(vectors), TRIANGLE_ANGLE)
+        nudge = _column_precision(n, self.precision) * self.pivot_axis
+        offsets = unit(torch.stack([vectors, vectors + nudge, vectors - nudge])) * distances[:, None]
+        votes, _ = solve_triangles(self.site, offsets.flatten(0, 1), gradient_precision(n, self.precision))
+        votes = votes.view(3, count, n)
+        gaps, closest = (votes - votes.roll(1, 0)).norm(dim=2).min(0)
+        agreed = unit((votes + votes.roll(1, 0))[closest, torch.arange(count)])
+        return agreed * (gaps < _AGREEMENT)[:, None]
+
+    def scale(self, vectors: Tensor, directions: Tensor, pivot_column: Tensor) -> Tensor:
+        """Hy for each row y, given its direction: the law of sines in the triangle of h₁, Hy and h₁ + Hy."""
+        sums = self.directions(self.pivot_axis + vectors)
+        lengths = sine(sums, pivot_column) / sine(sums, directions).clamp_min(1e-12)
+        return lengths[:, None] * directions
+
+
+def _perturb_and_solve(
+    products: _Products, axes: Tensor, other_axis: Tensor, other_column: Tensor, pivot_column: Tensor
+) -> Tensor:
+    """Columns parallel to the pivot: add a known column hⱼ to open the triangle, and subtract it again."""
+    perturbed = axes + other_axis
+    return products.scale(perturbed, products.directions(perturbed), pivot_column) - other_column

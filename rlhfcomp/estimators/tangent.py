@@ -1,0 +1,109 @@
+"""All of the Hessian that comparisons can reveal, from 2n gradient directions.
+
+f and φ(f) answer alike for any increasing φ, yet their Hessians differ by a multiple of ggᵀ. So ĝᵀHĝ is
+invisible. The rest follows from the Jacobian J = (I - ĝĝᵀ)H/|g| of the field ĝ(x):
+
+    M = J + ĝ(Jĝ)ᵀ = H/|g| - (ĝᵀHĝ/|g|) ĝĝᵀ
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from rlhfcomp.estimators.bisection import GradientEstimator, Guess
+from rlhfcomp.estimators.geometry import reject, unit
+from rlhfcomp.estimators.precision import TOO_COARSE, warn_if_missed
+from rlhfcomp.estimators.site import Site, Survey
+from rlhfcomp.oracles.protocol import Compare
+
+_ATTEMPTS = 6
+
+
+def tangent_hessian(
+    compare: Compare,
+    x: Tensor,
+    precision: float = 1e-3,
+    *,
+    seed: int = 0,
+    gradient: GradientEstimator | None = None,
+) -> Tensor:
+    """H/|g| without its entry along ĝĝᵀ, with a relative error within `precision`, for any smooth f.
+
+    >>> from rlhfcomp.oracles import exact
+    >>> compare = exact(lambda x: x.square().sum(1).exp())
+    >>> tangent_hessian(compare, [2.0, 0.0]).diagonal().abs().round(decimals=2).tolist()
+    [0.0, 0.5]
+    """
+    survey = Survey.begin(compare, x, precision, seed, gradient)
+    angle = stencil_angle(precision)
+    site, _ = survey.locate(precision * angle / 4)
+    spacing = stencil_spacing(site, angle)
+    attempts = []
+    for _ in range(_ATTEMPTS):
+        fine = precision * angle / 4
+        stencil = Stencil.measure(site, spacing, angle, fine)
+        turn = stencil.turn
+        confirmed = stencil.confirmed_angle(precision * max(3 * turn, angle))
+        if turn < fine and confirmed <= precision * angle:
+            return torch.zeros_like(stencil.axes)
+        # Both the truncation and the noise in a column show about threefold in the check.
+        error = confirmed / (3 * max(turn, fine))
+        if error <= 1.5 * precision:
+            return stencil.hessian()
+        attempts.append((error, stencil))
+        if confirmed > precision * max(3 * turn, angle):
+            spacing, turn = spacing / 4, turn / 4
+        angle = max(min(turn, angle), angle / 64)
+        site, _ = survey.locate(precision * angle / 4)
+    error, stencil = min(attempts, key=lambda attempt: attempt[0])
+    warn_if_missed("tangent Hessian", error, precision, TOO_COARSE)
+    return stencil.hessian()
+
+
+def stencil_angle(precision: float) -> float:
+    """How far ĝ may turn within a central difference, whose relative error is about the square of that."""
+    return math.sqrt(precision) / 4
+
+
+def stencil_spacing(site: Site, angle: float) -> float:
+    rays = site.probe.random_units(site.x, 1 if len(site.x) < 4 else 2)
+    # Level sets that are flat turn only at a flip, which the stencil and its check must stay short of.
+    return float(site.turning_distances(rays, 2 * angle).min()) / 2
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """ĝ at x ± spacing·e, for each axis e of a random frame."""
+
+    site: Site
+    spacing: float
+    axes: Tensor
+    ahead: Tensor
+    behind: Tensor
+
+    @classmethod
+    def measure(cls, site: Site, spacing: float, angle: float, gradient_precision: float) -> "Stencil":
+        axes = site.probe.random_frame(site.x)
+        offsets = spacing * torch.cat([axes, -axes])
+        found = site.directions_at(offsets, gradient_precision, Guess(site.direction, angle))
+        return cls(site, spacing, axes, *found.chunk(2))
+
+    @property
+    def turn(self) -> float:
+        """The root mean square angle by which ĝ turns over one spacing."""
+        return float((self.ahead - self.behind).norm()) / (2 * math.sqrt(len(self.axes)))
+
+    def hessian(self) -> Tensor:
+        direction = self.site.direction
+        jacobian = reject(self.ahead - self.behind, direction).T @ self.axes / (2 * self.spacing)
+        tangent = jacobian + torch.outer(direction, jacobian @ direction)
+        return (tangent + tangent.T) / 2
+
+    def confirmed_angle(self, angle: float) -> float:
+        """How well the parabola through ĝ's three values on each axis predicts ĝ one spacing further on."""
+        site = self.site
+        predicted = unit(3 * self.ahead - 3 * site.direction + self.behind)
+        radii = site.radii(predicted.new_full((len(predicted),), self.spacing))
+        return site.probe.confirmed_angle(site.x + 2 * self.spacing * self.axes, predicted, angle, radii, 2)
