@@ -25,7 +25,7 @@ from rlhfcomp.adapters.settings import (
 from rlhfcomp.adapters.steer import steer_outlet, steer_sites, steer_taps
 from rlhfcomp.adapters.taylor_scorer import TaylorScorer
 from rlhfcomp.adapters.tinylora import tinylora_sites
-from rlhfcomp.adapters.whitening import unwhitened, whitened
+from rlhfcomp.adapters.whitening import plain_basis, whitened
 from rlhfcomp.policy.hooks import Tap
 from rlhfcomp.policy.policy import Policy
 from rlhfcomp.policy.replies import Reply, lengths_of, sum_by_reply, trace_of, traces_in_chunks
@@ -76,7 +76,7 @@ class Blueprint:
             adapter = self._whiten_by_probing(sites, replies)
         if adapter.dim < self.dim:
             say(f"Only {adapter.dim} of the adapter's {self.dim} directions change this model, so those are tuned.")
-        return adapter if self._settings.whiten else unwhitened(adapter, self._seed)
+        return adapter if self._settings.whiten else adapter.in_basis(plain_basis(adapter, self._seed))
 
     def scorer(self, adapter: Adapter, replies: Sequence[Reply], theta: Tensor) -> Scorer:
         """For replies that were traced at θ."""

@@ -35,8 +35,8 @@ def whiten(fisher: Tensor, priors: list[Tensor], dim: int) -> tuple[Tensor, Tens
     return _fix_signs(basis), 1 / variances
 
 
-def unwhitened(adapter: Adapter, seed: int) -> Adapter:
-    """The same subspace, orthonormal in the weights, and scaled so that a random θ has the same mean KL."""
+def plain_basis(adapter: Adapter, seed: int) -> Tensor:
+    """Undoes whitening: columns that are orthonormal in the weights, scaled so that a random θ has the same mean KL."""
     gram = torch.zeros_like(adapter.fisher)
     for site in adapter.sites.values():
         left, right = site.up.T @ site.up, site.down @ site.down.T
@@ -44,8 +44,8 @@ def unwhitened(adapter: Adapter, seed: int) -> Adapter:
     values, vectors = torch.linalg.eigh(gram)
     # A random turn, because the whitened axes would tell a method that works by coordinates where to look.
     turn = torch.linalg.qr(torch.randn(gram.shape, dtype=gram.dtype, generator=seeded(seed, "turn"))).Q
-    plain = adapter.in_basis(vectors * values.clamp(min=_NEGLIGIBLE * values[-1].item()).rsqrt() @ turn)
-    return plain.in_basis(torch.eye(adapter.dim, dtype=gram.dtype) * plain.fisher.diag().mean().rsqrt())
+    basis = vectors * values.clamp(min=_NEGLIGIBLE * values[-1].item()).rsqrt() @ turn
+    return basis * (basis.T @ adapter.fisher @ basis).diag().mean().rsqrt()
 
 
 def whitened(raw: Adapter, prior: Tensor) -> Adapter:

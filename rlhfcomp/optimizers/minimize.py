@@ -68,7 +68,7 @@ def run_optimizer(
     path, steps = [x0], []
     while True:
         try:
-            step = optimizer.step(state, oracle)
+            step = optimizer.step(state, oracle) or Step()
         except BudgetExhausted:
             if torch.equal(state.x, path[-1]):
                 stop = StopReason.BUDGET

@@ -56,5 +56,5 @@ class Optimizer(Protocol[S]):
     def init(self, x0: Tensor, generator: torch.Generator) -> S:
         """The state at x0. All randomness comes from `generator`, which lives on the CPU."""
 
-    def step(self, state: S, oracle: CountingOracle) -> Step:
+    def step(self, state: S, oracle: CountingOracle) -> Step | None:
         """Advance `state` in place. The oracle may raise `BudgetExhausted` at any comparison."""

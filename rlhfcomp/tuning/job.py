@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
+from typing import Any
 
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
@@ -52,14 +53,15 @@ class Job:
     """The LoRA that tuning starts from. While the job is open, it is part of the base model."""
     clock: Stopwatch = field(default_factory=Stopwatch)
 
-    def feedback(self, blueprint: Blueprint, ledger: Ledger | None) -> Feedback:
-        recipe = self.recipe
-        if ledger is None or recipe.feedback == "dataset":
+    def feedback(self, blueprint: Blueprint, ledger: Ledger | None, mode: str | None = None) -> Feedback:
+        """In the recipe's mode, unless another is named."""
+        recipe, mode = self.recipe, mode or self.recipe.feedback
+        if ledger is None or mode == "dataset":
             pairs = [row for row in self.rows.tuning if isinstance(row, Pair)]
             encoded = encode_pairs(self.policy, pairs, recipe.replay.max_reply_tokens, "tuning")
             return Dataset(blueprint, encoded, recipe.replay, recipe.max_kl, self.clock)
         prompts = self.tuning_prompts
-        if recipe.feedback == "duel":
+        if mode == "duel":
             return Duel(blueprint, ledger, prompts, recipe.max_kl, recipe.seed, self.clock)
         return Replay(blueprint, ledger, prompts, recipe.replay, recipe.max_kl, recipe.seed, self.clock)
 
@@ -73,10 +75,15 @@ class Job:
 
 
 def optimizer_for(recipe: Recipe) -> Optimizer:
-    method, options = recipe.optimizer.method, recipe.optimizer.model_extra or {}
-    if method == "posterior-tr":
-        options = (_DUEL_OPTIONS if recipe.feedback == "duel" else {"noisy": False}) | options
-    return build_optimizer(method, options)
+    method = recipe.optimizer.method
+    return build_optimizer(method, default_options(method, recipe.feedback) | (recipe.optimizer.model_extra or {}))
+
+
+def default_options(method: str, feedback: str) -> dict[str, Any]:
+    """What tuning knows of its oracle, so that posterior-tr need not spend comparisons on finding out."""
+    if method != "posterior-tr":
+        return {}
+    return _DUEL_OPTIONS if feedback == "duel" else {"noisy": False}
 
 
 @contextmanager

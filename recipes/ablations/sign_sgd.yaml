@@ -1,0 +1,14 @@
+# accelerate launch scripts/ablate.py --config recipes/ablations/sign_sgd.yaml
+#
+# Against the three signSGDs on a language model, and with the adapter's whitening off.
+recipe: ../demo.yaml
+overrides: {budget.judge_calls: 256}
+dims: [64]
+budgets: [1280]
+methods:
+  - {method: posterior-tr}
+  - {method: sign-sgd, grid: {rate: [0.3, 0.6], shrink: [1.0, 0.85]}}
+  - {method: zo-sign-sgd, grid: {rate: [0.3, 1.0, 3.0], decay: [0.7, 1.0]}}
+  - {method: backprop-sign-sgd, label: backprop (a reference), options: {rate: 0.3, decay: 0, shrink: 0.85}}
+  - {method: posterior-tr, label: posterior-tr unwhitened, whiten: false}
+output_dir: runs/ablations/sign_sgd

@@ -1,0 +1,66 @@
+"""A tuning recipe as a problem: one round of judged replies, whose loss every method then minimizes."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rlhfcomp.ablation.problem import Problem
+from rlhfcomp.adapters.blueprint import Blueprint
+from rlhfcomp.adapters.whitening import plain_basis
+from rlhfcomp.errors import UserError
+from rlhfcomp.feedback.dataset import Dataset
+from rlhfcomp.feedback.ledger import Ledger
+from rlhfcomp.feedback.protocol import Round
+from rlhfcomp.feedback.replay import Replay
+from rlhfcomp.tuning.evaluation import evaluate_job
+from rlhfcomp.tuning.job import default_options, open_job
+from rlhfcomp.tuning.kl_limit import FIRST_AIM, shrink
+from rlhfcomp.tuning.recipe import Recipe
+from rlhfcomp.tuning.rows import Rows
+
+
+@contextmanager
+def language_problems(recipe: Recipe) -> Iterator[Callable[[bool], Problem]]:
+    """Yields `problem(whiten)`. Under duel, the replay loss is only the yardstick, and its calls are not counted."""
+    with open_job(recipe, Rows.load(recipe.data, recipe.feedback == "dataset", recipe.seed)) as job:
+        blueprint, ledger = Blueprint(recipe.adapter, job.policy, recipe.seed), job.judge and Ledger(job.judge)
+        judged = job.feedback(blueprint, ledger, "replay" if recipe.feedback == "duel" else recipe.feedback)
+        assert isinstance(judged, Replay | Dataset)
+        only = Round(1, recipe.budget.judge_calls, recipe.budget.comparison_limit, 1.0)
+        adapter = blueprint.calibrate(judged.calibration_replies(only))
+        if judged.open_round(adapter, only, adapter.origin()) is None:
+            raise UserError("The judge preferred no reply to another, so there is no loss. Check the recipe's judge.")
+
+        def limited(theta: Tensor) -> Tensor:
+            return shrink(theta, partial(judged.estimate_kl, adapter), FIRST_AIM * recipe.max_kl)
+
+        def problem(whiten: bool) -> Problem:
+            basis = torch.eye(adapter.dim, dtype=torch.float64) if whiten else plain_basis(adapter, recipe.seed)
+            objective, payer = judged.store.objective(adapter), ledger
+            compare, loss = objective.compare, objective.loss
+            if recipe.feedback == "duel" and job.judge:
+                payer = Ledger(job.judge)
+                compare = job.feedback(blueprint, payer).open_round(adapter, only, adapter.origin()) or compare
+
+                def loss(thetas: Tensor) -> Tensor:  # type: ignore[misc]
+                    return objective.loss(torch.stack([limited(theta) for theta in thetas]))
+
+            def held_out(x: Tensor) -> dict[str, Any]:
+                figures = evaluate_job(job, adapter.edit(limited(basis @ x)), logs=None).figures
+                return {key: figures.get(key) for key in ("win_rate", "pair_accuracy", "kl")}
+
+            return Problem(
+                adapter.origin(),
+                compare=lambda a, b: compare(a @ basis.T, b @ basis.T),
+                value=lambda points: loss(points @ basis.T),
+                differentiable=recipe.feedback != "duel",
+                judge_calls=lambda: payer.calls if payer else 0,
+                held_out=held_out,
+                default_options=lambda method: default_options(method, recipe.feedback),
+            )
+
+        yield problem

@@ -1,0 +1,88 @@
+"""A sweep's runs as a CSV, and their medians as Markdown tables."""
+
+import csv
+import io
+import json
+import math
+from collections.abc import Callable, Sequence
+from statistics import geometric_mean, median
+
+from rlhfcomp.ablation.measure import AXES
+from rlhfcomp.ablation.sweep import Run
+
+Grouped = dict[str, dict[str, list[Run]]]
+"""By problem, then by method."""
+
+_COLUMNS = ("problem", "method", "options", "seed", "budget", *AXES, "own_seconds", "peak_mb", "reached", "value")
+_HELD_OUT = {"win_rate": "Held-out win rate", "pair_accuracy": "Held-out pair accuracy", "kl": "Held-out KL"}
+
+
+def grouped(runs: Sequence[Run]) -> Grouped:
+    groups: Grouped = {}
+    for run in runs:
+        groups.setdefault(run["problem"], {}).setdefault(run["method"], []).append(run)
+    return groups
+
+
+def as_csv(runs: Sequence[Run]) -> str:
+    def cell(value: object) -> object:
+        text = json.dumps(value) if isinstance(value, dict) else value
+        # A spreadsheet would run a label that starts like a formula.
+        return f"'{text}" if isinstance(text, str) and text.startswith(("=", "+", "-", "@", "\t", "\r")) else text
+
+    file, columns = io.StringIO(), (*_COLUMNS, *_HELD_OUT)
+    csv.writer(file).writerows([columns, *([cell(run.get(column)) for column in columns] for run in runs)])
+    return file.getvalue()
+
+
+def as_markdown(runs: Sequence[Run], has_target: bool) -> str:
+    groups, tables = grouped(runs), []
+    functions = {name: methods for name, methods in groups.items() if "kl" not in next(iter(methods.values()))[0]}
+    recipes = {name: methods for name, methods in groups.items() if name not in functions}
+
+    def add(title: str, cases: Grouped, figure: Callable[[Run], float], style: str, ratios: bool = False) -> None:
+        if cases:
+            tables.append(f"## {title}\n\n{_table(cases, figure, style, ratios)}")
+
+    if has_target:
+        add("Comparisons to the target (a failure counts as the budget; * marks any)", functions, _cost, ",.0f", True)
+        add("Points evaluated", functions, lambda run: run["points"], ",.0f", True)
+    else:
+        add("Share of the gap left", functions, lambda run: max(run["value"], 1e-16), ".3g", True)
+    add("Replay loss at the end", recipes, lambda run: run["value"], ".5f")
+    firsts = {(name, run["seed"]): run for name, methods in recipes.items() for run in next(iter(methods.values()))}
+    title = "Comparisons that the first method needs to reach each method's final loss"
+    add(title, recipes, lambda run: _first_at(firsts[run["problem"], run["seed"]], run["value"]), ",.0f")
+    for key, title in _HELD_OUT.items():
+        if any(run.get(key) is not None for run in runs):
+            add(title, recipes, lambda run, key=key: math.nan if run[key] is None else run[key], ".2f")  # type: ignore[misc]
+    add(
+        "The method's own milliseconds a comparison",
+        groups,
+        lambda run: 1e3 * run["own_seconds"] / max(run["comparisons"], 1),
+        ".2f",
+    )
+    return (
+        "Each figure is the median over seeds. The settings chosen are in results.csv.\n\n" + "\n\n".join(tables) + "\n"
+    )
+
+
+def _cost(run: Run) -> float:
+    return run["comparisons"] if run["reached"] else run["budget"]
+
+
+def _first_at(run: Run, value: float) -> float:
+    return next((point[0] for point in run["curve"] if point[-1] <= value), math.inf)
+
+
+def _table(cases: Grouped, figure: Callable[[Run], float], style: str, ratios: bool) -> str:
+    names = list(next(iter(cases.values())))
+    medians = {case: [median(map(figure, runs)) for runs in methods.values()] for case, methods in cases.items()}
+    rows = [["Problem", *names], ["---", *["---:"] * len(names)]]
+    for case, methods in cases.items():
+        marks = ["*" * (figure is _cost and not all(run["reached"] for run in runs)) for runs in methods.values()]
+        rows.append([case, *(f"{value:{style}}{mark}" for value, mark in zip(medians[case], marks, strict=True))])
+    if ratios and all(value > 0 for row in medians.values() for value in row):
+        means = (geometric_mean(row[column] / row[0] for row in medians.values()) for column in range(len(names)))
+        rows.append(["Geometric mean of the ratio to the first", *(f"{mean:.2f}" for mean in means)])
+    return "\n".join("| " + " | ".join(cell.replace("|", "\\|") for cell in row) + " |" for row in rows)

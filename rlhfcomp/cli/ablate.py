@@ -1,0 +1,38 @@
+"""`rlhfcomp ablate`, which is also `accelerate launch scripts/ablate.py`."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from rlhfcomp.ablation.study import Study
+from rlhfcomp.config.flags import parse_settings
+from rlhfcomp.errors import UserError, import_extra
+from rlhfcomp.storage import write_atomically
+from rlhfcomp.tuning.interruptions import explaining_disk_errors
+
+DESCRIPTION = "Compare optimizers over a grid of problems and settings. Writes a CSV, tables and plots."
+
+
+def run(argv: Sequence[str]) -> None:
+    study = parse_settings(Study, argv, "rlhfcomp ablate", DESCRIPTION)
+    folder = Path(study.output_dir)
+    if folder.is_file() or (any(folder.glob("*")) and not (folder / "runs.jsonl").exists()):
+        raise UserError(f"{folder} already holds other files, and none is overwritten. Give another output_dir.")
+    if int(os.environ.get("WORLD_SIZE", 1)) > 1:
+        raise UserError("An ablation times its runs, so it takes one process. Pass --num_processes 1 to accelerate.")
+    import_extra("matplotlib", "ablation")
+
+    # torch takes seconds to import, so the study is checked first.
+    from rlhfcomp.ablation.measure import AXES
+    from rlhfcomp.ablation.plots import plot
+    from rlhfcomp.ablation.sweep import Sweep
+    from rlhfcomp.ablation.tables import as_csv, as_markdown
+
+    with explaining_disk_errors(folder):
+        runs = Sweep(study).run()
+        tables = as_markdown(runs, has_target=study.target is not None)
+        write_atomically(folder / "results.csv", as_csv(runs).encode())
+        write_atomically(folder / "results.md", tables.encode())
+        for axis in AXES:
+            plot(runs, axis, folder / f"{axis}.png")
+    print(f"{tables}\nThese tables, results.csv and the plots are in {folder}.")

@@ -1,0 +1,32 @@
+"""ComparisonTR: the paper's method, with its three candidates and the incumbent."""
+
+import torch
+from torch import Tensor
+
+from rlhfcomp.estimators.ratio import dominant_eigenpair
+from rlhfcomp.optimizers.line_search import line_minimum
+from rlhfcomp.optimizers.paper_steps import PaperSettings, State
+from rlhfcomp.optimizers.protocol import Step
+from rlhfcomp.optimizers.trust_region import solve_trust_region
+from rlhfcomp.oracles.counting import CountingOracle
+
+
+class ComparisonTR(PaperSettings):
+    """Measure the gradient and the Hessian afresh at every step. Each step's details name its `winner`."""
+
+    def init(self, x0: Tensor, generator: torch.Generator) -> State:
+        return State(x0, self._first_radius(), self._surveyor(len(x0)), generator)
+
+    def step(self, state: State, oracle: CountingOracle) -> Step:
+        start, r = state.x, state.radius
+        if site := self._begin_step(state, oracle):
+            x, g = site.x, site.direction
+            state.offer(oracle, "gradient", x - r * g)
+
+            curvature = state.surveyor.curvature(site).nan_to_num(0.0, 0.0, 0.0)
+            state.offer(oracle, "trust region", x + solve_trust_region(g, curvature, r))
+
+            _, v = dominant_eigenpair(curvature)
+            downhill = -v if g @ v > 0 else v
+            state.offer(oracle, "line search", x + line_minimum(oracle, x, downhill, r) * downhill)
+        return self._end_step(state, start)
