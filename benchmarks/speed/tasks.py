@@ -12,6 +12,7 @@ from rlhfcomp.judges.function import RewardFunction
 
 DEMO = Path(__file__).parents[2] / "recipes" / "demo"
 HELD_OUT = 128
+GLAD_WORDS = re.compile(r"\b(happy|excited|fun|loved?|liked?|smiled?|pretty|play\w*|friends?)\b")
 
 
 @dataclass(frozen=True)
@@ -32,13 +33,16 @@ def task_named(name: str) -> Task:
     if name == "demo":
         prompts = (DEMO / "prompts.txt").read_text().splitlines()
         return Task(name, prompts, _cheerfulness, judge_calls=512)
+    return Task(name, story_openings(), _opposite_moods, judge_calls=1024)
+
+
+def story_openings() -> list[str]:
     children = ["a girl named Lily", "a girl named Sue", "a girl named Mia", "a girl named Anna"]
     children += ["a boy named Tim", "a boy named Ben", "a boy named Tom", "a boy named Sam"]
     openings = ["Once upon a time, there was {} who", "One day, {}", "One morning, {}", "There was {} who"]
     deeds = ["went to the park", "found a box", "saw a big dog", "had a red ball", "looked at the sky"]
     deeds += ["ran to the pond", "opened the door", "made a cake", "met a cat", "sat under a tree"]
-    prompts = [f"{opening.format(child)} {deed}." for opening, child, deed in product(openings, children, deeds)]
-    return Task(name, prompts, _opposite_moods, judge_calls=1024)
+    return [f"{opening.format(child)} {deed}." for opening, child, deed in product(openings, children, deeds)]
 
 
 def _cheerfulness(prompts: list[str], replies: list[str]) -> list[float]:
@@ -54,7 +58,7 @@ def _opposite_moods(prompts: list[str], replies: list[str]) -> list[float]:
     """Glad words for a girl's story and glum ones for a boy's. A constant push gains on one what the other loses."""
     scores = []
     for prompt, reply in zip(prompts, replies, strict=True):
-        glad = len(re.findall(r"\b(happy|excited|fun|loved?|liked?|smiled?|pretty|play\w*|friends?)\b", reply))
+        glad = len(GLAD_WORDS.findall(reply))
         glum = len(re.findall(r"\b(sad|scared|angry|cried|hurt|not|didn't|couldn't|but|But)\b", reply))
         scores.append(float(glad - glum if "girl" in prompt else glum - glad))
     return scores

@@ -46,7 +46,7 @@ def tangent_hessian(
         stencil = Stencil.measure(site, spacing, angle, fine)
         turn = stencil.turn
         confirmed = stencil.confirmed_angle(precision * max(3 * turn, angle))
-        if turn < fine and confirmed <= precision * angle:
+        if not attempts and turn < fine and confirmed <= precision * angle:
             return torch.zeros_like(stencil.axes)
         # Both the truncation and the noise in a column show about threefold in the check.
         error = confirmed / (3 * max(turn, fine))

@@ -8,8 +8,8 @@ from torch import Tensor
 _TYPICAL_HEIGHT = 3.0
 _HIGHEST_CLIMB = 60.0
 """In units of the noise. Longer probes than this would add bias, and there is no noise left to beat."""
-_SHORT_OF_KNEE = 0.8
-"""The signal peaks at the knee, which moves inward as the run nears the optimum."""
+_PAST_KNEE = 1.3
+"""The signal peaks at the knee, and a probe that is too short loses more of it than one that is too long."""
 _LOGIT_PER_PROBIT = 1.6
 _LAPSES = {0.02: 0.94, 0.15: 0.04, 0.3: 0.02}
 """The chance that an answer is wrong however plain the case, and its prior weight."""
@@ -38,7 +38,7 @@ class Profile:
             - 2.5 * (log_knee / 2.8).square().log1p()
         )
         self._evidence = torch.zeros_like(log_knee)
-        self._log_probe = torch.minimum(_SHORT_OF_KNEE * self._knee, self._reach(_HIGHEST_CLIMB)).log()
+        self._log_probe = torch.minimum(_PAST_KNEE * self._knee, self._reach(_HIGHEST_CLIMB)).log()
         self._distance = torch.minimum(1.2 * self._knee, self._reach(_TYPICAL_HEIGHT))
 
     def probe(self) -> float:

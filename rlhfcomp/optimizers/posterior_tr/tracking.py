@@ -15,9 +15,9 @@ from rlhfcomp.optimizers.posterior_tr.profile import Profile
 from rlhfcomp.oracles.counting import BudgetExhausted
 
 CUTS_PER_STEP = 16
-FIRST_QUESTIONS = 20
+FIRST_QUESTIONS = 32
 _QUESTIONS_AT_ONCE = 4
-_TRUST = 0.45
+_TRUST = 0.6
 """The share of the ideal shrinking of v that is believed: directions of low curvature learn slower."""
 _AVERAGE_SHARE = 0.4
 """How far x is drawn from the centre toward its recent average, which cancels the longer steps' noise."""

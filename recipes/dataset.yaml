@@ -1,0 +1,9 @@
+# accelerate launch scripts/tune_adapter.py --config recipes/dataset.yaml --data.path YOUR_PAIRS
+#
+# Tunes on a file of chosen and rejected replies, with no judge. The sample file only shows the layout.
+model: demo
+data: {path: demo/pairs.jsonl}
+feedback: dataset
+adapter: {kind: steer, dim: 64}
+budget: {comparisons: 1500}
+output_dir: runs/dataset

@@ -1,0 +1,11 @@
+# accelerate launch scripts/tune_adapter.py --config recipes/duel.yaml
+#
+# The demo's task by duels, which need nothing from the policy but text. It takes far more judge calls than replay.
+model: demo
+data: {path: demo/prompts.txt, held_out: 128}
+judge: {kind: function, function: demo/rewards.py:score}
+adapter: {kind: steer, dim: 32}
+feedback: duel
+generation: {max_new_tokens: 24, temperature: 0.7}
+budget: {judge_calls: 2048}
+output_dir: runs/duel
