@@ -22,19 +22,22 @@ def run_part(part: str, story_model: str, output: Path) -> str:
             found = measured(output / "candidates.json", candidates, "demo")
             return (
                 f"A candidate takes {1000 * found['ours']:.2f} ms, against {found['plain']:.1f} s through PEFT: "
-                f"{found['plain'] / found['ours']:,.0f} times as many a second. Its log-ratios are off by {found['error']:.1%}."
+                f"{found['plain'] / found['ours']:,.0f} times as many a second. "
+                f"Its log-ratios are off by {found['error']:.1%}."
             )
         case "generation":
             rates = measured(output / "generation.json", generation, "demo")
             return (
-                f"{ADAPTERS} adapters in a batch write {rates['ours']:.0f} tokens a second: {rates['ours'] / rates['base']:.0%} "
-                f"of the base model's batched generate, and {rates['ours'] / rates['switching']:.1f} times switching PEFT adapters."
+                f"{ADAPTERS} adapters in a batch write {rates['ours']:.0f} tokens a second: "
+                f"{rates['ours'] / rates['base']:.0%} of the base model's batched generate, "
+                f"and {rates['ours'] / rates['switching']:.1f} times switching PEFT adapters."
             )
         case "processes":
             found = measured(output / "processes.json", processes, "demo", output)
+            one, two = found["1"], found["2"]
             return (
-                f"Two processes are {found['1']['seconds'] / found['2']['seconds']:.2f} times as fast as one, and their "
-                f"adapters differ by {found['difference']:.1e} of their size.\nOne: {found['1']}\nTwo: {found['2']}"
+                f"Two processes are {one['seconds'] / two['seconds']:.2f} times as fast as one, and their "
+                f"adapters differ by {found['difference']:.1e} of their size.\nOne: {one}\nTwo: {two}"
             )
         case _:
             return growth(story_model, output)

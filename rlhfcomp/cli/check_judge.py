@@ -13,7 +13,6 @@ from rlhfcomp.config.settings import Settings
 from rlhfcomp.config.validation import validate
 from rlhfcomp.data.records import Pair
 from rlhfcomp.data.settings import DataSettings
-from rlhfcomp.judges.build import build_judge
 from rlhfcomp.judges.habits import LengthHabit
 from rlhfcomp.judges.protocol import Attended, Judge, Match, Verdict
 from rlhfcomp.judges.settings import JudgeSettings
@@ -78,9 +77,11 @@ def _as_match(pair: Pair, label: Verdict) -> Match:
 
 
 def _build(check: Check) -> Judge:
+    from rlhfcomp.judges.build import build_judge  # This imports torch, which takes seconds.
+
     if check.judge.kind not in ("local", "reward_model"):
         return build_judge(check.judge, "cpu", check.seed)
-    from rlhfcomp.tuning.processes import device_and_dtype  # This imports torch, which takes seconds.
+    from rlhfcomp.tuning.processes import device_and_dtype
 
     device, dtype = device_and_dtype()
     return build_judge(check.judge, str(device), check.seed, dtype)

@@ -15,7 +15,7 @@ _MARKS = {
 _OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "cp950"]
 # What other code pages turn into when read as cp1252: symbols inside words, long runs of accents, and
 # mixes of letters that no Western language has, which are Czech and Turkish.
-_NOT_WESTERN = re.compile(r"[^\W\d_][£¥¯³¹¾¼¿¡][a-z]|[a-z][³¹](?<![mk]³)|[À-ÿ]{4}|[ƒ‚„†‡ˆ‰][^\x00-\x7f]{2}")
+_NOT_WESTERN = re.compile(r"[^\W\d_][£¥¯³¹¾¼¿¡][a-z]|[a-z][³¹](?<![mk]³)|[^\x00-\x7f\xa0…—]{4}")
 _FOREIGN_MIXES = (("øìù", "šžý"), ("ðýþÝÞ", "çü"), ("ø", "ìèí"))
 
 

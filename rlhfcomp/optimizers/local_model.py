@@ -40,7 +40,7 @@ class Surveyor:
         fine = self._gradient_precision(len(x))
         needed = RESOLUTION_MARGIN * resolution / self.gradient.finest_angle(len(x), fine)
         # Where it can, the probe ignores the resolution, so that f and exp(f) are asked the same questions.
-        length = min(max(needed, 1e-4 * radius), radius / 16)
+        length = min(max(needed, 1e-5 * radius), radius / 16)
         (direction,) = self.gradient.directions(probe, x[None], fine, x.new_tensor([length]))
         return Site(probe, self.gradient, x, direction, length, scale=radius, limit=radius) if direction.any() else None
 

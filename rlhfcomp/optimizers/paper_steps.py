@@ -97,7 +97,9 @@ class PaperSettings(Settings):
         else:
             length = float((state.x - start).norm())
             trusted = state.winner != "line search"
-            state.radius = max(length * (2 if trusted else 1), state.radius / 4)
+            state.radius = max(
+                length * (2 if trusted else 1), state.radius / (16 if state.winner == "trust region" else 4)
+            )
             stop = (
                 StopReason.RESOLUTION
                 if state.radius < _SMALLEST_RADIUS * max(float(start.norm()), self.radius)

@@ -127,7 +127,7 @@ def test_the_hessian_and_the_ratio_run_on_the_quantum_gradient():
 
 def test_comparison_tr_runs_on_it_and_reports_both_counts():
     f = smooth(4)
-    result = minimize(exact(f), randn(4), "comparison-tr", budget=18_000, gradient="quantum")
+    result = minimize(exact(f), randn(4), "comparison-tr", budget=12_000, gradient="quantum")
     assert torch.func.grad(lambda x: f(x[None])[0])(result.x).norm() < 1e-3
     assert 0 < result.costs["quantum_queries"] < result.costs["simulation_comparisons"] == result.comparisons
     assert result.qubits > 50

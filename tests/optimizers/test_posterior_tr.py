@@ -1,0 +1,63 @@
+import pytest
+import torch
+
+from rlhfcomp import minimize
+from rlhfcomp.ablation.functions import function_problem
+from rlhfcomp.oracles import exact, with_flips
+from tests.support.calculus import rosenbrock
+
+
+def gap_left(name, n, budget, noise=0.0, wrap=lambda problem: problem.compare, **options):
+    problem = function_problem(name, n, noise, seed=50)
+    result = minimize(wrap(problem), problem.x0, budget=budget, **options)
+    return problem.value(result.x[None]).item(), result
+
+
+def test_it_runs_at_the_size_of_an_adapter():
+    assert gap_left("ellipsoid-10", 256, 4000)[0] < 0.01
+
+
+def test_it_follows_a_curved_valley():
+    assert (minimize(exact(rosenbrock), torch.zeros(4), budget=3000).x - 1).norm() < 1e-3
+
+
+@pytest.mark.parametrize("part", ["curvature", "chosen_cuts"])
+def test_each_part_earns_its_place(part):
+    assert gap_left("ellipsoid-1000", 16, 1200)[0] < gap_left("ellipsoid-1000", 16, 1200, **{part: False})[0] / 10
+
+
+def test_batches_are_kept_to_their_size_and_cost_nothing():
+    def sizes_and_point(batch_size):
+        sizes = []
+        _, result = gap_left(
+            "ellipsoid-10",
+            64,
+            500,
+            wrap=lambda p: lambda a, b: sizes.append(len(a)) or p.compare(a, b),
+            batch_size=batch_size,
+        )
+        return max(sizes), result.x
+
+    (one, first), (sixteen, second) = sizes_and_point(1), sizes_and_point(16)
+    assert (one, sixteen) == (1, 16)
+    torch.testing.assert_close(first, second)
+
+
+@pytest.mark.parametrize(("noise", "flips", "noisy"), [(0, 0, False), (0.3, 0, True), (0, 0.15, True)])
+def test_it_finds_out_by_itself_whether_answers_are_noisy(noise, flips, noisy):
+    gap, result = gap_left("log-bowl-3", 8, 800, noise, lambda problem: with_flips(problem.compare, flips, seed=50))
+    assert result.steps[-1]["noisy"] == noisy
+    assert gap < 0.1
+
+
+def test_probes_lengthen_for_a_coarse_oracle():
+    gap, _ = gap_left("ellipsoid-1", 8, 800, wrap=lambda p: exact(lambda x: (10 * p.value(x)).round()), radius=1e-3)
+    assert gap < 0.06
+
+
+def test_negative_curvature_leads_off_a_saddle():
+    def saddle(x):
+        return x[:, 1:].square().sum(1) + (x[:, 0] ** 2 - 1) ** 2
+
+    assert saddle(minimize(exact(saddle), torch.zeros(5), budget=2000).x[None]) < 1e-6
+    assert not minimize(exact(saddle), torch.zeros(5), budget=2000, curvature=False).x.any()
