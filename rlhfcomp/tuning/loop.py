@@ -46,10 +46,10 @@ class Loop:
 
     def run(self, plan: Sequence[Round], on_round: Callable[[Record], None]) -> tuple[Adapter, Tensor, float]:
         """The adapter, its final θ, and the KL measured on tuning prompts."""
-        job, recipe = self._job, self._job.recipe
+        job, recipe, started = self._job, self._job.recipe, time.monotonic()
         adapter, x, theta = self._restore(plan) or self._calibrate(plan[0])
         self.latest = adapter, x
-        remaining, started = plan[len(self.records) :], time.monotonic()
+        remaining = plan[len(self.records) :]
         for done, this in enumerate(remaining, start=1):
             x, theta = self._run_round(adapter, this, x, theta)
             on_round(record := self.records[-1])

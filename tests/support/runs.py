@@ -5,6 +5,7 @@ import os
 import socket
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import yaml
@@ -98,8 +99,12 @@ class Project:
         assert self.tune(output, *flags) == 0
         return summary_of(output)
 
-    def launch(self, output, *flags, processes=1, **environment):
-        """The real command, under accelerate."""
+    def launch(self, output, *flags, **options):
+        command, environment = self.command(output, *flags, **options)
+        return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
+
+    def command(self, output, *flags, processes=1, **environment):
+        """The real command, under accelerate, and its environment."""
         options = ["--num_processes", "1"]
         if processes > 1:
             with socket.socket() as probe:
@@ -111,8 +116,7 @@ class Project:
             )
         launcher = [sys.executable, "-m", "accelerate.commands.launch", *options]
         command = [*launcher, str(ROOT / "scripts/tune_adapter.py"), *self.arguments(output, *flags)]
-        variables = os.environ | {name: str(value) for name, value in environment.items()}
-        return subprocess.run(command, env=variables, capture_output=True, text=True, timeout=300)
+        return command, os.environ | {name: str(value) for name, value in environment.items()}
 
 
 def summary_of(output):
@@ -121,6 +125,10 @@ def summary_of(output):
 
 def weights_of(output):
     return (output / "adapter/adapter_model.safetensors").read_bytes()
+
+
+def calls_in(log):
+    return Counter(line.partition(" ")[2] for line in log.read_text().splitlines())
 
 
 def rows_of(path):

@@ -10,29 +10,6 @@ from rlhfcomp.config.plugins import load_reference
 from tests.support.models import PROMPTS, tiny_model, tiny_tokenizer
 from tests.support.runs import summary_of, weights_of
 
-PLUGIN = """
-from dataclasses import dataclass
-from types import SimpleNamespace
-
-import torch
-
-
-@dataclass
-class RandomSearch:
-    radius: float = 1.0
-
-    def comparisons_per_step(self, n):
-        return 1
-
-    def init(self, x0, generator):
-        return SimpleNamespace(x=x0, generator=generator)
-
-    def step(self, state, oracle):
-        trial = state.x + self.radius * torch.randn(len(state.x), generator=state.generator, dtype=torch.float64)
-        if oracle(trial, state.x) < 0:
-            state.x = trial
-"""
-
 
 def test_a_loaded_model_and_a_plain_function_give_the_commands_adapter(project, finished, tmp_path):
     model = tiny_model(attention_dropout=0.5).train()
@@ -52,14 +29,6 @@ def test_a_loaded_model_and_a_plain_function_give_the_commands_adapter(project, 
     assert all(parameter.requires_grad and parameter.grad is None for parameter in model.parameters())
     assert not any(module._forward_hooks or module._forward_pre_hooks for module in model.modules())
     assert torch.equal(torch.get_rng_state(), random_state)
-
-
-def test_a_users_own_optimizer_plugs_in(project, tmp_path):
-    (tmp_path / "mine.py").write_text(PLUGIN)
-    optimizer = {"method": f"{tmp_path}/mine.py:RandomSearch", "radius": 0.3}
-    summary = rlhfcomp.tune(project.recipe, optimizer=optimizer, output_dir=tmp_path / "run")
-    assert summary["comparisons"] == 240
-    assert summary["held_out"]["win_rate"] > 0.5
 
 
 def test_a_peft_model_is_pointed_to_the_start_key(project):

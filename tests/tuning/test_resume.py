@@ -4,7 +4,6 @@ import errno
 import json
 import os
 import shutil
-from collections import Counter
 
 import pytest
 from datasets import load_dataset
@@ -16,13 +15,9 @@ from trl.data_utils import is_conversational, maybe_extract_prompt
 from rlhfcomp.data.loading import load_pairs
 from rlhfcomp.data.settings import DataSettings
 from rlhfcomp.feedback.ledger import CALLS_IN_FLIGHT
-from tests.support.runs import contents_of, rows_of, summary_of, weights_of
+from tests.support.runs import calls_in, contents_of, rows_of, summary_of, weights_of
 
 DUEL = ("--feedback", "duel", "--budget.judge_calls", 384, "--budget.comparisons", 192)
-
-
-def calls_in(log):
-    return Counter(line.partition(" ")[2] for line in log.read_text().splitlines())
 
 
 def stop_early(project, output, monkeypatch, at, *flags, signal="SIGINT"):
