@@ -64,9 +64,7 @@ def test_a_killed_run_ends_with_the_same_adapter_bit_for_bit(project, unbroken, 
         with suppress(psutil.NoSuchProcess):
             member.send_signal(signal.SIGKILL)
     process.wait(60)
-    print(
-        f"Killed with {len(list(tmp_path.glob('run/checkpoints/round*')))} checkpoints; finished: {(tmp_path / 'run/summary.json').exists()}"
-    )
+    print("Killed with", sorted(path.name for path in tmp_path.glob("run/**/*.safetensors")))
     start(project, mode, tmp_path).wait(300)
 
     assert weights_of(tmp_path / "run") == weights_of(whole / "run")
