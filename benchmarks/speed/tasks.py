@@ -33,7 +33,7 @@ def task_named(name: str) -> Task:
     if name == "demo":
         prompts = (DEMO / "prompts.txt").read_text().splitlines()
         return Task(name, prompts, _cheerfulness, judge_calls=512)
-    return Task(name, story_openings(), _opposite_moods, judge_calls=1024)
+    return Task(name, story_openings(), _opposite_moods, judge_calls=512)
 
 
 def story_openings() -> list[str]:

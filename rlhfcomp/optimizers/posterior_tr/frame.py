@@ -8,6 +8,7 @@ from torch import Tensor
 _STEADY_RATE = -0.45
 """The log of a step's length over the last one's when H is right: about log √(1 - 2/π)."""
 _MEMORY = 0.8
+_UNITS_RATE = 0.16
 
 
 class Frame:
@@ -19,6 +20,9 @@ class Frame:
 
     def __init__(self, like: Tensor, radius: float) -> None:
         self.axes = radius * torch.eye(len(like), dtype=like.dtype, device=like.device)
+        self._scale = radius
+        self._inverse = self.axes / radius
+        """Of axes / scale, which stays near 1 however short the steps get."""
         self.rate = 0.9 * _STEADY_RATE
         self.surprise = 0.0
         """The log of the last step's length over its forecast."""
@@ -34,6 +38,7 @@ class Frame:
     def rescale(self, length: float, forecast: float | None = None) -> None:
         """Make a step of `length` the unit. With its `forecast`, also learn from it."""
         self.axes *= length
+        self._scale *= length
         self.surprise = math.log(length / forecast) if forecast else 0.0
         if forecast:
             self.rate = _MEMORY * self.rate + (1 - _MEMORY) * math.log(length)
@@ -47,4 +52,17 @@ class Frame:
         """
         curvature = math.exp(0.25 + 0.25 * self.drift - 0.3 * self.surprise)
         coupling = 0.18 + 0.32 * self.drift
-        self.axes.addr_(self.axes @ before, (curvature**-0.5 - 1) * before + coupling * after)
+        change, stretch = (curvature**-0.5 - 1) * before + coupling * after, self._unit_errors(before, after).exp()
+        self.axes.addr_(self.axes @ before, change).mul_(stretch[:, None])
+        self._inverse.addr_(before, change @ self._inverse, alpha=-1 / float(1 + change @ before)).div_(stretch)
+
+    def _unit_errors(self, before: Tensor, after: Tensor) -> Tensor:
+        """The log of a stretch for each of the caller's own coordinates, whose units are often far apart.
+
+        A coordinate whose slope kept its sign over the step moved too little. There are only n such numbers, so
+        they are learned faster than the rest of H. That fades as H turns away from the coordinates.
+        """
+        axes = self.axes / self._scale
+        skew = axes.norm(dim=1) * self._inverse.norm(dim=0)
+        kept_sign = len(before) * (axes @ before) * (after @ self._inverse) / skew
+        return (_UNITS_RATE * self.drift * kept_sign.clamp(-2, 2) / skew.mean() ** 2).nan_to_num(0.0)
