@@ -16,6 +16,7 @@ from rlhfcomp.feedback.dataset import Dataset
 from rlhfcomp.feedback.ledger import Ledger
 from rlhfcomp.feedback.protocol import Round
 from rlhfcomp.feedback.replay import Replay
+from rlhfcomp.oracles import Compare
 from rlhfcomp.tuning.evaluation import evaluate_job
 from rlhfcomp.tuning.job import default_options, open_job
 from rlhfcomp.tuning.kl_limit import FIRST_AIM, shrink
@@ -27,7 +28,8 @@ from rlhfcomp.tuning.rows import Rows
 def language_problems(recipe: Recipe) -> Iterator[Callable[[bool], Problem]]:
     """Yields `problem(whiten)`. Under duel, the replay loss is only the yardstick, and its calls are not counted."""
     with open_job(recipe, Rows.load(recipe.data, recipe.feedback == "dataset", recipe.seed)) as job:
-        blueprint, ledger = Blueprint(recipe.adapter, job.policy, recipe.seed), job.judge and Ledger(job.judge)
+        blueprint = Blueprint(recipe.adapter, job.policy, recipe.seed)
+        ledger = Ledger(job.judge) if job.judge else None
         judged = job.feedback(blueprint, ledger, "replay" if recipe.feedback == "duel" else recipe.feedback)
         assert isinstance(judged, Replay | Dataset)
         only = Round(1, recipe.budget.judge_calls, recipe.budget.comparison_limit, 1.0)
@@ -41,12 +43,13 @@ def language_problems(recipe: Recipe) -> Iterator[Callable[[bool], Problem]]:
         def problem(whiten: bool) -> Problem:
             basis = torch.eye(adapter.dim, dtype=torch.float64) if whiten else plain_basis(adapter, recipe.seed)
             objective, payer = judged.store.objective(adapter), ledger
-            compare, loss = objective.compare, objective.loss
+            compare: Compare = objective.compare
+            loss = objective.loss
             if recipe.feedback == "duel" and job.judge:
                 payer = Ledger(job.judge)
                 compare = job.feedback(blueprint, payer).open_round(adapter, only, adapter.origin()) or compare
 
-                def loss(thetas: Tensor) -> Tensor:  # type: ignore[misc]
+                def loss(thetas: Tensor) -> Tensor:
                     return objective.loss(torch.stack([limited(theta) for theta in thetas]))
 
             def held_out(x: Tensor) -> dict[str, Any]:

@@ -36,19 +36,19 @@ class Study(Settings):
     """Replaces that recipe's model."""
     overrides: dict[str, Any] = Field(default_factory=dict)
     """Other keys of that recipe to replace."""
-    dims: list[PositiveInt] = Field([16], min_length=1)
+    dims: list[PositiveInt] = Field(default=[16], min_length=1)
     """The dimensions of the functions, and the sizes of the adapter."""
-    noise: list[NonNegativeFloat] = Field([0.0], min_length=1)
+    noise: list[NonNegativeFloat] = Field(default=[0.0], min_length=1)
     """Bradley–Terry temperatures, in units of a function's first gap. 0 is exact."""
-    budgets: list[PositiveInt] = Field([2000], min_length=1)
+    budgets: list[PositiveInt] = Field(default=[2000], min_length=1)
     """Comparisons for each run."""
     budgets_per_n_squared: bool = False
     """Multiply each budget by n²."""
-    target: float | None = Field(None, gt=0, lt=1)
+    target: float | None = Field(default=None, gt=0, lt=1)
     """A run on a function ends when only this share of the first gap is left."""
-    seeds: list[NonNegativeInt] = Field([0, 1, 2, 3, 4], min_length=1)
+    seeds: list[NonNegativeInt] = Field(default=[0, 1, 2, 3, 4], min_length=1)
     """The instances that are reported."""
-    tuning_seeds: list[NonNegativeInt] = Field([100], min_length=1)
+    tuning_seeds: list[NonNegativeInt] = Field(default=[100], min_length=1)
     """Other instances, on which each grid's best setting is chosen for each problem."""
     output_dir: str = "runs/ablation"
     """Runs that are already there are not repeated."""

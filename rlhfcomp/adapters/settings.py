@@ -21,7 +21,7 @@ class SteerSettings(_Shared):
     kind: Literal["steer"] = "steer"
     """Add a vector to the output of a block's MLP. The fastest, and the default."""
     dim: Dimension = 64
-    layers: list[int] = Field([-1], min_length=1)
+    layers: list[int] = Field(default=[-1], min_length=1)
     """The blocks to change, counted from 0; -1 is the last."""
 
 
@@ -29,9 +29,9 @@ class TinyLoraSettings(_Shared):
     kind: Literal["tinylora"]
     """Remix the top singular directions of every linear layer in the chosen blocks."""
     dim: Dimension = 64
-    layers: list[int] = Field([-1], min_length=1)
+    layers: list[int] = Field(default=[-1], min_length=1)
     """The blocks to change, counted from 0; -1 is the last."""
-    rank: int = Field(8, ge=1)
+    rank: int = Field(default=8, ge=1)
     """How many singular directions of each layer."""
 
 

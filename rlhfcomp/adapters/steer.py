@@ -42,7 +42,7 @@ def steer_outlet(policy: Policy, outlet: Outlet, replies: Sequence[Reply], dim: 
 
 
 def steer_taps(anatomy: Anatomy, blocks: Sequence[int]) -> dict[str, Tap]:
-    taps = {}
+    taps: dict[str, Tap] = {}
     for layer in (anatomy.writers[block] for block in blocks):
         taps |= {f"{layer} input": Tap(layer, "input"), f"{layer} stream": Tap(block_of(layer), "output")}
     return taps

@@ -34,9 +34,9 @@ class Check(Settings):
     """The judge to measure."""
     data: DataSettings
     """Pairs with the better reply marked. Set data.path."""
-    pairs: int = Field(100, ge=1)
+    pairs: int = Field(default=100, ge=1)
     """The most pairs to ask about, drawn at random."""
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
     """Fixes which pairs are drawn, and which reply goes first."""
 
 

@@ -81,7 +81,7 @@ def _pairs(rows: list[Row], note: str | None, settings: DataSettings) -> Loaded[
 def _collect(
     rows: list[Row], note: str | None, convert: Callable[[Row], Record], name: str, kind: str
 ) -> Loaded[Record]:
-    records, skipped, first_places = [], Counter[str](), {}
+    records, skipped, first_places = [], Counter[str](), dict[str, str]()
     for row in rows:
         try:
             records.append(convert(row))

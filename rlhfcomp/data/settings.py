@@ -1,7 +1,5 @@
 """The `data` section of a recipe."""
 
-import codecs
-
 from pydantic import Field, field_validator
 
 from rlhfcomp.config.settings import Location, Settings
@@ -29,7 +27,7 @@ class Columns(Settings):
 class DataSettings(Settings):
     path: Location = Field(min_length=1)
     """A file, a folder saved by datasets, or a hub id."""
-    held_out: int | None = Field(None, ge=1)
+    held_out: int | None = Field(default=None, ge=1)
     """How many prompts are kept for evaluation. Left out, it is 128, or a third of them if that is fewer."""
     columns: Columns = Columns()
     """Your names for the columns, where they are not recognized."""
@@ -48,6 +46,7 @@ class DataSettings(Settings):
     @classmethod
     def _check_encoding(cls, name: str | None) -> str | None:
         try:
-            return name and "a".encode(name) and codecs.lookup(name).name
+            "a".encode(name or "utf-8")
         except LookupError:
             raise ValueError(f"there is no encoding '{name}'. Give one such as utf-8 or cp1252.") from None
+        return name

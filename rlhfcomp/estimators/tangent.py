@@ -40,7 +40,7 @@ def tangent_hessian(
     angle = stencil_angle(precision)
     site, _ = survey.locate(precision * angle / 4)
     spacing = stencil_spacing(site, angle)
-    attempts = []
+    attempts: list[tuple[float, Stencil]] = []
     for _ in range(_ATTEMPTS):
         fine = precision * angle / 4
         stencil = Stencil.measure(site, spacing, angle, fine)

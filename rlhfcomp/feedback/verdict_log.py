@@ -1,5 +1,6 @@
 """Verdicts on disk. Those with a winner are plain preference data; ties go to a file of their own."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,7 @@ class VerdictLog:
         self.entries = {row["id"]: _entry(row) for row in rows}
         self.calls: int = sum(row["calls"] for row in rows)
 
-    def add(self, heard: list[tuple[str, Match, Verdict | None, int]]) -> None:
+    def add(self, heard: Sequence[tuple[str, Match, Verdict | None, int]]) -> None:
         """Each is an id, the match, its verdict and its cost. Undecided ones are written first."""
         rows = [self._row(*item) for item in heard]
         for path, decided in zip(self._paths, (False, True), strict=False):

@@ -54,13 +54,13 @@ class HttpSettings(_CriterionSettings):
     """The model's name on the server."""
     api_key_env: str = USUAL_KEY_VARIABLE
     """The environment variable that holds the key. Local servers often need none."""
-    max_tokens: int = Field(1024, ge=1)
+    max_tokens: int = Field(default=1024, ge=1)
     """The longest answer, reasoning included."""
-    concurrency: int = Field(4, ge=1, le=64)
+    concurrency: int = Field(default=4, ge=1, le=64)
     """The most requests at once."""
-    timeout: float = Field(120, gt=0)
+    timeout: float = Field(default=120, gt=0)
     """Seconds that one request may take."""
-    retries: int = Field(5, ge=0)
+    retries: int = Field(default=5, ge=0)
     """How often a request is repeated after a passing fault."""
 
     # Settings are stored in the run folder, so they may hold no secret. Neither message repeats the value.
@@ -92,7 +92,7 @@ class HttpSettings(_CriterionSettings):
 class HumanSettings(_CriterionSettings):
     kind: Literal["human"]
     """A person compares two replies, on a page that the run serves."""
-    port: int = Field(0, ge=0, le=65535)
+    port: int = Field(default=0, ge=0, le=65535)
     """The page's port on 127.0.0.1. 0 takes a free one."""
 
 

@@ -60,7 +60,7 @@ class PaperSettings(Settings):
     """ComparisonGE, or ComparisonQGE on a simulator."""
     simulator: Literal["product-state", "state-vector"] = "product-state"
     """For the quantum gradient."""
-    precision: float | None = Field(None, gt=0, lt=1)
+    precision: float | None = Field(default=None, gt=0, lt=1)
     """Of the Hessian. Left out, it is the paper's 1/(100n)."""
 
     @model_validator(mode="after")

@@ -84,20 +84,20 @@ class Batch:
         """Padding after a shared prefix is harmless to full attention, but a window or a recurrence counts it."""
         config = self._model.config.get_text_config()
         windowed = getattr(config, "sliding_window", None) or getattr(config, "window_size", None)
-        return _takes_positions(type(self._model)) and self._kinds == {"full_attention"} and not windowed
+        return _takes_positions(type(self._model).forward) and self._kinds == {"full_attention"} and not windowed
 
 
 def forward_inputs(model: PreTrainedModel, ids: Tensor, mask: Tensor) -> dict[str, Tensor]:
     """`mask` also covers any tokens that were read before `ids`."""
     inputs = {"input_ids": ids, "attention_mask": mask}
-    if _takes_positions(type(model)):
+    if _takes_positions(type(model).forward):
         inputs["position_ids"] = positions_of(mask)[:, -ids.shape[1] :]
     return inputs
 
 
 @cache
-def _takes_positions(architecture: Any) -> bool:
-    return "position_ids" in inspect.signature(architecture.forward).parameters
+def _takes_positions(forward: Any) -> bool:
+    return "position_ids" in inspect.signature(forward).parameters
 
 
 def _shared_length(rows: Sequence[Tokens]) -> int:

@@ -6,13 +6,13 @@ from rlhfcomp.config.settings import Settings
 
 
 class GenerationSettings(Settings):
-    max_new_tokens: int = Field(32, ge=1)
+    max_new_tokens: int = Field(default=32, ge=1)
     """The longest reply, in tokens."""
-    temperature: float = Field(0.8, gt=0)
+    temperature: float = Field(default=0.8, gt=0)
     """Replies are sampled, and KL is measured, at this temperature."""
     chat_template: bool = True
     """False makes a chat model continue the prompt as plain text."""
     system_prompt: str | None = None
     """A system message for the prompts that have none."""
-    batch_tokens: int = Field(8192, ge=1)
+    batch_tokens: int = Field(default=8192, ge=1)
     """The most tokens in a batch, prompts and padding included. Raise it on a GPU."""

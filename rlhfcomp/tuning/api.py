@@ -37,7 +37,7 @@ def tune(
     - `data`: a list of prompts, or of rows as a JSON Lines file would hold them. It may also stand as `data["path"]`.
     """
     if isinstance(config, Mapping):
-        config, keys = None, merge(nest(config), nest(keys))
+        keys, config = merge(nest(config), nest(keys)), None
     keys = nest(keys)
     model = judge = rows = None
     if isinstance(keys.get("model"), nn.Module):

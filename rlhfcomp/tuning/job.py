@@ -18,6 +18,7 @@ from rlhfcomp.feedback.pair_encoding import encode_pairs
 from rlhfcomp.feedback.protocol import Feedback
 from rlhfcomp.feedback.replay import Replay
 from rlhfcomp.judges.protocol import Judge
+from rlhfcomp.judges.settings import JudgeSettings
 from rlhfcomp.judges.shared import build_shared_judge
 from rlhfcomp.optimizers.protocol import Optimizer
 from rlhfcomp.optimizers.registry import build_optimizer
@@ -94,17 +95,20 @@ def open_job(
     device, dtype = (given.model[0].device, None) if given.model else device_and_dtype()
 
     with ExitStack() as stack:
-        judge, evaluation_judge = (
-            settings and stack.enter_context(closing(build_shared_judge(settings, str(device), recipe.seed, dtype)))
-            for settings in (None if given.judge else recipe.judge, recipe.evaluation.judge)
-        )
+
+        def opened(settings: JudgeSettings | None) -> Judge | None:
+            if settings is None:
+                return None
+            return stack.enter_context(closing(build_shared_judge(settings, str(device), recipe.seed, dtype)))
+
+        judge, evaluation_judge = given.judge or opened(recipe.judge), opened(recipe.evaluation.judge)
         model, tokenizer = given.model or load_causal_lm(recipe.model, device, dtype)
         stack.enter_context(_without_dropout(model))
         start = read_lora(recipe.adapter.start, model) if recipe.adapter.start else {}
         stack.enter_context(Edit(start).applied(model, [0]))
         policy = Policy(model, tokenizer, recipe.generation)
         _check_window(policy, rows)
-        yield Job(recipe, rows, policy, given.judge or judge, evaluation_judge, start, clock or Stopwatch())
+        yield Job(recipe, rows, policy, judge, evaluation_judge, start, clock or Stopwatch())
 
 
 @contextmanager

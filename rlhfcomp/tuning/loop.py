@@ -99,7 +99,7 @@ class Loop:
 
     def _run_round(self, adapter: Adapter, this: Round, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         job, feedback = self._job, self._feedback
-        before = self.records[-1] if self.records else {"comparisons": 0, "costs": {}}
+        before: Record = self.records[-1] if self.records else {"comparisons": 0, "costs": {}}
         record: Record = {
             "round": this.number,
             "comparisons": before["comparisons"],

@@ -27,9 +27,9 @@ class OptimizerSettings(Settings):
 
 
 class BudgetSettings(Settings):
-    judge_calls: int = Field(1024, ge=0)
+    judge_calls: int = Field(default=1024, ge=0)
     """The most judge calls for tuning. Evaluation is counted apart."""
-    comparisons: int | None = Field(None, ge=1)
+    comparisons: int | None = Field(default=None, ge=1)
     """The most comparisons for the optimizer. Left out, it is 1,000 plus 4 for each judge call."""
 
     @property
@@ -65,13 +65,13 @@ class Recipe(Settings):
     """What tuning may spend. Raise it to extend a finished run."""
     evaluation: EvaluationSettings = EvaluationSettings()
     """How the result is tested."""
-    max_kl: float = Field(5.0, gt=0)
+    max_kl: float = Field(default=5.0, gt=0)
     """How far replies may move from the base model's, in nats per reply."""
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
     """Fixes the held-out split and all sampling."""
     trackers: list[str] = Field(default_factory=list)
     """Where accelerate also logs the metrics, such as [tensorboard] or [wandb]."""
-    output_dir: str = Field("runs/tuning", min_length=1)
+    output_dir: str = Field(default="runs/tuning", min_length=1)
     """The run folder. An unfinished one is resumed."""
 
     @field_validator("trackers", mode="before")

@@ -122,6 +122,8 @@ def _export_unfinished(job: Job, loop: Loop, folder: RunFolder) -> None:
     if loop.latest and ranks.is_main():
         adapter, x = loop.latest
         theta = shrink(x, lambda point: adapter.approximate_kl(point).item(), FIRST_AIM**2 * job.recipe.max_kl)
-        export_adapter(job, adapter.edit(theta), folder.adapter, summary=None)
-        say(f"The best adapter so far is in {folder.adapter}.")
+        # While a finished run is being extended, its adapter stays with the summary that describes it.
+        target = folder.path / "adapter_so_far" if folder.summary.exists() else folder.adapter
+        export_adapter(job, adapter.edit(theta), target, summary=None)
+        say(f"The best adapter so far is in {target}.")
     say("The same command resumes the run.")

@@ -65,12 +65,9 @@ class RunFolder(Layout):
 
     def _holds_work(self) -> bool:
         """A run that failed before its first verdict may start again with a corrected recipe."""
-        paid = [
-            *self.path.glob("verdicts*.jsonl"),
-            *self.checkpoints.glob("round-001.*"),
-            *self.path.glob("summary.json"),
-        ]
-        return bool(paid)
+        return (
+            self.adapter.exists() or any(self.path.glob("verdicts*.jsonl")) or any(self.checkpoints.glob("round-001.*"))
+        )
 
     @contextmanager
     def _locked(self) -> Iterator[None]:
@@ -99,7 +96,7 @@ class RunFolder(Layout):
 
 
 def _flat(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in values.items():
         free = prefix + key in _FREE_KEYS or (prefix.endswith("judge.") and key in _FREE_JUDGE_KEYS)
         if not free:

@@ -33,7 +33,7 @@ class Trial(Settings):
     """Who says which reply is better. Without one, the data must be pairs."""
     generation: GenerationSettings = GenerationSettings()
     """How replies are sampled."""
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
     """Fixes the sampling."""
     output_dir: str | None = None
     """A new folder for summary.json and the replies. Left out, nothing is written."""

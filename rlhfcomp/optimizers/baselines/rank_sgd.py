@@ -10,7 +10,7 @@ from rlhfcomp.oracles.counting import CountingOracle
 class RankSGD(ProbingSettings):
     """Rank m Gaussian probes, and step along the mean of (better - worse) over their pairs."""
 
-    directions: int = Field(8, ge=2)
+    directions: int = Field(default=8, ge=2)
     """m"""
 
     def comparisons_per_step(self, n: int) -> int:

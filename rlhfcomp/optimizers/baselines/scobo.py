@@ -14,7 +14,7 @@ class SCOBO(ProbingSettings):
 
     directions: PositiveInt = 32
     """How many directions vote on each step."""
-    keep: float = Field(0.5, gt=0, le=1)
+    keep: float = Field(default=0.5, gt=0, le=1)
     """The share of entries that are not zeroed."""
 
     def comparisons_per_step(self, n: int) -> int:

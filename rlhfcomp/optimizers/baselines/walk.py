@@ -27,9 +27,9 @@ class Walk:
 class WalkSettings(Settings):
     rate: PositiveFloat = 0.1
     """The first step size η."""
-    decay: float = Field(0.5, ge=0)
+    decay: float = Field(default=0.5, ge=0)
     """Step t has the size η / t^decay."""
-    shrink: float = Field(1.0, gt=0, le=1)
+    shrink: float = Field(default=1.0, gt=0, le=1)
     """Each step also shrinks the size by this factor."""
 
     def init(self, x0: Tensor, generator: torch.Generator) -> Walk:
