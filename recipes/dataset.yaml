@@ -4,6 +4,6 @@
 model: demo
 data: {path: demo/pairs.jsonl}
 feedback: dataset
-adapter: {kind: steer, dim: 64}
-budget: {comparisons: 1500}
+adapter: {kind: steer, dim: 128}
+budget: {comparisons: 3000}
 output_dir: runs/dataset

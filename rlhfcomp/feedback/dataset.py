@@ -9,7 +9,7 @@ from torch import Tensor
 from rlhfcomp.adapters.adapter import Adapter
 from rlhfcomp.adapters.blueprint import CALIBRATION_REPLIES, Blueprint
 from rlhfcomp.feedback.evidence_store import EvidenceStore
-from rlhfcomp.feedback.objective import Evidence
+from rlhfcomp.feedback.objective import FOR_WRITTEN_PAIRS, Evidence
 from rlhfcomp.feedback.pair_encoding import EncodedPair
 from rlhfcomp.feedback.protocol import Round
 from rlhfcomp.feedback.settings import ReplaySettings
@@ -38,7 +38,7 @@ class Dataset:
         if fitting < len(pairs):
             say(f"Tuning on {fitting} of {len(pairs)} pairs. To use them all, raise replay.cache_tokens.")
         self._replies = [reply for pair in pairs[:fitting] for reply in pair]
-        self.store = EvidenceStore(blueprint, max_kl, settings.cache_tokens)
+        self.store = EvidenceStore(blueprint, max_kl, settings.cache_tokens, FOR_WRITTEN_PAIRS)
         self._read_for_calibration: list[Reply] = []
 
     def calibration_replies(self, first: Round) -> list[Reply]:

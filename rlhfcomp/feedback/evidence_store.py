@@ -6,13 +6,14 @@ from torch import Tensor
 
 from rlhfcomp.adapters.adapter import Adapter
 from rlhfcomp.adapters.blueprint import Blueprint
-from rlhfcomp.feedback.objective import Evidence, Objective
+from rlhfcomp.feedback.objective import FOR_SAMPLES, Balance, Evidence, Objective
 from rlhfcomp.oracles.protocol import Compare
 from rlhfcomp.progress import say
 
 
 class EvidenceStore:
-    def __init__(self, blueprint: Blueprint, max_kl: float, max_tokens: int) -> None:
+    def __init__(self, blueprint: Blueprint, max_kl: float, max_tokens: int, balance: Balance = FOR_SAMPLES) -> None:
+        self._balance = balance
         self._blueprint, self._max_kl, self._max_tokens = blueprint, max_kl, max_tokens
         self.parts: list[Evidence] = []
         self._unsaved: list[Evidence] = []
@@ -22,7 +23,7 @@ class EvidenceStore:
         self._keep(evidence)
 
     def objective(self, adapter: Adapter) -> Objective:
-        return Objective(adapter, self.parts, self._max_kl)
+        return Objective(adapter, self.parts, self._max_kl, self._balance)
 
     def oracle(self, adapter: Adapter) -> Compare | None:
         objective = self.objective(adapter)

@@ -1,12 +1,11 @@
 """The loss behind `replay` and `dataset`. Optimizers never see it, only which of two points has less.
 
-    loss(θ) = mean softplus(-β · margin(θ))                                                agreement
-            + β² · PULL / replies · θᵀ · pull · θ / 2                                     prior
-            + β² · max_kl · (KL(θ) / max_kl)³ / 6                                         wall
+    loss(θ) = mean softplus(-β · margin(θ))                     agreement
+            + β² · strength / replies · θᵀ · pull · θ / 2       prior
+            + β² · max_kl · (KL(θ) / max_kl)³ / 6               wall
 
-A pair's margin is how much more θ raises the winner's log-probability than the loser's, per unit of a step
-along θ from the adapter that wrote them. The prior fades as verdicts pile up. The wall keeps
-the best θ near the KL limit.
+A pair's margin is how much more θ raises the winner's log-probability than the loser's, per unit of a step along θ
+from the adapter that wrote them. The prior fades as verdicts pile up. The wall keeps the best θ near the KL limit.
 """
 
 from collections.abc import Mapping
@@ -19,11 +18,21 @@ from torch.nn.functional import softplus
 from rlhfcomp.adapters.adapter import Adapter
 from rlhfcomp.adapters.scorer import Scorer
 
-MARGIN_AT_LIMIT = 0.12
-"""β times the length of a θ at the KL limit. It is small, so that a faint preference still reaches the limit."""
-PULL = 500
-"""With this many judged replies, the prior weighs about twice as much as the verdicts along a typical direction."""
 _REMEMBERED_POINTS = 4096
+
+
+@dataclass(frozen=True)
+class Balance:
+    margin_at_limit: float
+    """β times the length of a θ at the KL limit."""
+    strength: float
+    """The prior weighs about as much as the verdicts on twice this many replies."""
+
+
+FOR_SAMPLES = Balance(margin_at_limit=0.12, strength=500)
+"""Sampled replies differ in countless ways, so the preference is faint. A small β still carries it to the limit."""
+FOR_WRITTEN_PAIRS = Balance(margin_at_limit=2.0, strength=20)
+"""Written pairs differ mainly in what is preferred. A large β turns from the easy pairs to the hard ones."""
 
 
 @dataclass(frozen=True)
@@ -49,16 +58,18 @@ class Evidence:
 
 
 class Objective:
-    def __init__(self, adapter: Adapter, evidence: list[Evidence], max_kl: float) -> None:
-        self._adapter, self._max_kl = adapter, max_kl
+    def __init__(
+        self, adapter: Adapter, evidence: list[Evidence], max_kl: float, balance: Balance = FOR_SAMPLES
+    ) -> None:
+        self._adapter, self._max_kl, self._strength = adapter, max_kl, balance.strength
         self._evidence = [part for part in evidence if len(part.pairs)]
         self.replies = sum(len(part.pairs.unique()) for part in self._evidence)
-        self._beta = MARGIN_AT_LIMIT / (2 * max_kl) ** 0.5
+        self._beta = balance.margin_at_limit / (2 * max_kl) ** 0.5
         self._losses: dict[bytes, float] = {}
 
     def loss(self, thetas: Tensor) -> Tensor:
         margins = torch.cat([part.margins(thetas) for part in self._evidence], dim=1)
-        prior = PULL / self.replies * ((thetas @ self._adapter.pull) * thetas).sum(dim=1) / 2
+        prior = self._strength / self.replies * ((thetas @ self._adapter.pull) * thetas).sum(dim=1) / 2
         wall = self._max_kl * (self._adapter.approximate_kl(thetas) / self._max_kl) ** 3 / 6
         return softplus(-self._beta * margins).mean(dim=1) + self._beta**2 * (prior + wall)
 

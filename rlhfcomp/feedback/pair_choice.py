@@ -5,7 +5,7 @@ from torch import Tensor
 
 from rlhfcomp.adapters.adapter import Adapter
 from rlhfcomp.adapters.scorer import Scorer
-from rlhfcomp.feedback.objective import PULL
+from rlhfcomp.feedback.objective import FOR_SAMPLES
 
 _PROBE = 1e-3
 
@@ -18,8 +18,8 @@ def choose_pairs(adapter: Adapter, scorer: Scorer, candidates: Tensor, count: in
     """
     scores = scorer.log_ratios(_PROBE * torch.eye(adapter.dim, dtype=torch.float64)).T / _PROBE
     differences = scores[candidates[:, 0]] - scores[candidates[:, 1]]
-    # On the objective's scale, a pair has the precision ddᵀ / 4 and the prior has PULL / 2 · pull.
-    gains = differences @ torch.linalg.inv(2 * PULL * adapter.pull)
+    # On the objective's scale, a pair has the precision ddᵀ / 4 and the prior has strength / 2 · pull.
+    gains = differences @ torch.linalg.inv(2 * FOR_SAMPLES.strength * adapter.pull)
     chosen: list[int] = []
     for _ in range(min(count, len(candidates))):
         variances = (gains * differences).sum(dim=1)
