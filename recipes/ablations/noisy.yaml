@@ -5,6 +5,7 @@ functions: [log-bowl-1, log-bowl-30]
 dims: [16, 64]
 noise: [0.3]
 budgets: [500, 2000]
+seeds: [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19]
 tuning_seeds: [100, 101]
 methods:
   - {method: posterior-tr}
