@@ -26,6 +26,8 @@ _SIMULATORS: dict[str, ProductState | StateVector] = {"product-state": ProductSt
 _FALSE_PASS = 0.5
 """The most often that a direction off by twice a bracket's angle passes that bracket."""
 _FAILURE = 7 / 15
+_PHASE_MARGIN = 80
+"""A lone gradient can afford a radius at which rounding stays below the last bit of the phase."""
 _ENTRIES_PER_BATCH = 2**21
 
 
@@ -60,7 +62,7 @@ def gradient_direction(
     estimator.comparisons(len(x), precision)
     estimator.check(Probe(oracle, torch.Generator().manual_seed(seed)), x)
     survey = Survey.begin(oracle, x, precision, seed, estimator)
-    radius = RESOLUTION_MARGIN * survey.resolution / estimator.finest_angle(len(x), precision)
+    radius = _PHASE_MARGIN * RESOLUTION_MARGIN * survey.resolution / estimator.finest_angle(len(x), precision)
     radii = x.new_tensor([min(radius, max(float(x.norm()), 1.0))])
     (direction,) = estimator.directions(survey.probe, x[None], precision, radii)
     if estimator.unconfirmed:
@@ -99,7 +101,7 @@ class QuantumGradient:
             self._checked = True
 
     def finest_angle(self, n: int, precision: float) -> float:
-        return precision / (160 * n)
+        return precision / (2 * n)
 
     def comparisons(self, n: int, precision: float, guess_angle: float = 1.0) -> int:
         run = 1 + self._simulator.comparisons(self._circuit(n, precision)) + 2 * self._brackets

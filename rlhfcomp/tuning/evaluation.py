@@ -98,7 +98,7 @@ def pair_accuracy(policy: Policy, edit: Edit, pairs: Sequence[Pair], max_reply_t
 
 
 def _winners(ledger: Ledger, matches: Mapping[str, Match]) -> list[str | None]:
-    ledger.announce(len(matches))
+    ledger.announce(sum(ledger.price(match.first, match.second) for match in matches.values()))
     with advancing("Judging held-out replies", len(matches), "pairs") as advance:
         return [_WINNERS[verdict] for verdict in ledger.decide(matches, advance)]
 

@@ -75,7 +75,8 @@ def test_distance_is_kl(deep, tmp_path):
 
 
 @pytest.mark.parametrize("traced_at", [0.0, 0.7])
-def test_the_expansion_agrees_with_the_plain_forward_pass_nearby(deep, traced_at, tmp_path):
+def test_the_expansion_agrees_with_the_plain_forward_pass_nearby(deep, traced_at, tmp_path, monkeypatch):
+    monkeypatch.setattr("rlhfcomp.policy.sketch.TOP_TOKENS", 1000)  # The sketch's own error is tested with steer.
     policy, blueprint, adapter = deep
     origin = direction(adapter.dim, traced_at, seed=1)
     theta = origin + direction(adapter.dim, 0.1)
