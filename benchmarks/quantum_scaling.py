@@ -31,7 +31,7 @@ def gradient_queries(n: int, seed: int) -> tuple[int, int]:
 
 def step_queries(n: int, seed: int) -> tuple[int, int]:
     queries = []
-    for method in (ComparisonTR(), ComparisonTR(gradient="quantum")):
+    for method in (ComparisonTR(precision=PRECISION), ComparisonTR(precision=PRECISION, gradient="quantum")):
         state, oracle = method.init(point(n, seed), torch.Generator().manual_seed(seed)), CountingOracle(exact(f))
         method.step(state, oracle)
         queries.append(state.costs(oracle.comparisons).get("quantum_queries", oracle.comparisons))
@@ -52,7 +52,7 @@ def main() -> None:
     figure, both = panels(2)
     sweeps = (
         (f"A gradient, to {PRECISION}", gradient_queries, (2, 4, 6, 8, 12, 16, 32, 64, 256), 10),
-        ("A trust-region step", step_queries, (2, 4, 6, 8, 12, 16, 32, 64), 3),
+        (f"A trust-region step, with the Hessian to {PRECISION}", step_queries, (2, 4, 6, 8, 12, 16, 32, 64), 3),
     )
     for panel, (title, count, sizes, seeds) in zip(both, sweeps, strict=True):
         means = [[fmean(side) for side in zip(*(count(n, seed) for seed in range(seeds)), strict=True)] for n in sizes]
