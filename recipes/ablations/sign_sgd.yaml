@@ -7,8 +7,9 @@ dims: [64]
 budgets: [1280]
 methods:
   - {method: posterior-tr}
-  - {method: sign-sgd, grid: {rate: [0.3, 0.6], shrink: [1.0, 0.85]}}
-  - {method: zo-sign-sgd, grid: {rate: [0.3, 1.0, 3.0], decay: [0.7, 1.0]}}
+  - {method: sign-sgd, grid: {rate: [0.15, 0.3, 0.6, 1.2], decay: [0, 0.5, 1.0]}}
+  - {method: sign-sgd, label: sign-sgd with geometric steps, options: {decay: 0}, grid: {rate: [0.3, 0.6, 1.2], shrink: [0.6, 0.7, 0.8, 0.9]}}
+  - {method: zo-sign-sgd, grid: {rate: [0.3, 1.0, 3.0], decay: [0.5, 0.7, 1.0]}}
   - {method: backprop-sign-sgd, label: backprop (a reference), options: {rate: 0.3, decay: 0, shrink: 0.85}}
   - {method: posterior-tr, label: posterior-tr unwhitened, whiten: false}
 output_dir: runs/ablations/sign_sgd

@@ -26,6 +26,16 @@ def test_each_part_earns_its_place(part):
     assert gap_left("ellipsoid-1000", 16, 1200)[0] < gap_left("ellipsoid-1000", 16, 1200, **{part: False})[0] / 10
 
 
+@pytest.mark.parametrize("ignored", [0, 12])
+def test_units_that_are_far_apart_are_learned_quickly(ignored):
+    scales = torch.cat([torch.logspace(0, 3, 24), torch.zeros(ignored)]).double()
+
+    def bowl(x):
+        return ((x - 1) * scales).square().sum(1) / scales.square().sum()
+
+    assert bowl(minimize(exact(bowl), 0 * scales, budget=3500 if ignored else 1500).x[None]) < (1e-4 if ignored else 1e-6)
+
+
 def test_batches_are_kept_to_their_size_and_cost_nothing():
     def sizes_and_point(batch_size):
         sizes = []

@@ -43,12 +43,9 @@ class Descent:
     ) -> None:
         self.x = self.centre = x
         self.frame = Frame(x, length)
-        self._directions, self._curvature, self._whitening, self._watch = (
-            directions,
-            curvature,
-            whitening,
-            watch,
-        )
+        self._directions, self._watch = directions, watch
+        self._curvature, self._whitening = curvature, whitening
+        self._may_cut_axes = whitening and directions.chosen
         self._winner = x
         """The last point that won outright. Ties are checked against it, so they cannot add up to a loss."""
         self._steps_without_win = self._unchecked_cuts = 0
@@ -66,28 +63,36 @@ class Descent:
         search = radius.WIDE if previous is None else radius.QUICK if n < _FEW_DIMENSIONS else radius.FINE
         known = self._last_direction()
         wanted = n if known is None else n - 1
-        count = ask.afford(wanted, reserve=max(ask.afford(2 * search.usual_cost + 2) // 2, 1))
-        if count == 0:
+        affordable = ask.afford(n, reserve=max(ask.afford(2 * search.usual_cost + 2) // 2, 1))
+        if affordable == 0:
             raise BudgetExhausted
 
-        cuts = self._directions.draw(count, known)
+        # A random cut sees only the steepest coordinates. One along an axis sees its own, whatever its unit.
+        along_axes = self._may_cut_axes and self.frame.units.to_blame and affordable == n
+        cuts = torch.ones_like(self.x).diag() if along_axes else self._directions.draw(min(affordable, wanted), known)
+        count = len(cuts)
         probe = max(_PROBE, self._shortest_probe)
         probes = probe * cuts @ self.probe_axes().T
         signs = ask.cut(self.centre, probes)
         ties = count - int(signs.count_nonzero())
         if self._watch and self._is_noisy(ask, probes, signs, ties):
             return Outcome.NOISY
+        if along_axes and ties:  # A coordinate that f ignores would pass for a coarse oracle.
+            self._may_cut_axes = False
+            return self.step(ask)
         if ties == count:
             return self._leave_ties(ask, probes, probe)
         self._shortest_probe = 2 * probe if ties > _TIE_SHARE * count else self._shortest_probe * 0.8
 
         slope = signs @ cuts
-        gradient = unit(slope if self._whitening else slope @ self.frame.axes / self.step_length)
-        if self._curvature and previous is not None and known is not None and count == wanted:
-            self.frame.whiten(previous, gradient)
+        gradient = measured = unit(slope if self._whitening else slope @ self.frame.axes / self.step_length)
+        if along_axes and known is not None:
+            gradient = _across(measured, known[0])
+        if self._curvature and previous is not None and known is not None and count >= wanted:
+            self.frame.whiten(previous, gradient, measured)
         # The whitened model is g·s + |s|²/2, so at any radius its trust-region step lies along -g.
         ray = -self.frame.axes @ gradient
-        forecast = self.frame.forecast() * (count / wanted) ** 0.5
+        forecast = self.frame.forecast() * min(count / wanted, 1) ** 0.5
         length = search.run(ask, self.centre, ray, forecast, self._shortest_probe)
         self.frame.rescale(length, None if previous is None else forecast)
         self._shortest_probe /= length
@@ -153,3 +158,9 @@ class Descent:
         self.frame.rescale(0.25)
         self.step_length *= 0.25
         self._shortest_probe /= 0.25
+
+
+def _across(direction: Tensor, line: Tensor) -> Tensor:
+    """The unit part of `direction` at right angles to `line`, or `direction` if it has none."""
+    rest = direction - (direction @ line) * line
+    return unit(rest) if rest.norm() > 1e-6 else direction

@@ -5,10 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from rlhfcomp.optimizers.posterior_tr.units import Units
+
 _STEADY_RATE = -0.45
 """The log of a step's length over the last one's when H is right: about log √(1 - 2/π)."""
 _MEMORY = 0.8
-_UNITS_RATE = 0.16
 
 
 class Frame:
@@ -23,6 +24,7 @@ class Frame:
         self._scale = radius
         self._inverse = self.axes / radius
         """Of axes / scale, which stays near 1 however short the steps get."""
+        self.units = Units(like)
         self.rate = 0.9 * _STEADY_RATE
         self.surprise = 0.0
         """The log of the last step's length over its forecast."""
@@ -43,26 +45,19 @@ class Frame:
         if forecast:
             self.rate = _MEMORY * self.rate + (1 - _MEMORY) * math.log(length)
 
-    def whiten(self, before: Tensor, after: Tensor) -> None:
+    def whiten(self, before: Tensor, after: Tensor, measured: Tensor) -> None:
         """A secant update from the unit gradients at the two ends of a step, which are at right angles.
 
         In their plane, H becomes [[a, -ab], [-ab, 1 + ab²]], as in BFGS. Signs do not show how long a
         gradient is, so the curvature a along the step and the coupling b take their expected values. A step
         that fell short of its forecast met more curvature. The axes then change so that H is I again.
+
+        `measured` is `after` as the sweep gave it. What wrong units explain of it is not blamed on this plane.
         """
-        curvature = math.exp(0.25 + 0.25 * self.drift - 0.3 * self.surprise)
-        coupling = 0.18 + 0.32 * self.drift
-        change, stretch = (curvature**-0.5 - 1) * before + coupling * after, self._unit_errors(before, after).exp()
+        stretch = self.units.learn(self.axes / self._scale, self._inverse, before, measured, self.drift)
+        blame = 1 / (1 + 5 * self.units.evidence)
+        curvature = math.exp(blame * (0.23 + 0.25 * self.drift - 0.35 * self.surprise))
+        coupling = blame * (0.21 + 0.31 * self.drift)
+        change = (curvature**-0.5 - 1) * before + coupling * after
         self.axes.addr_(self.axes @ before, change).mul_(stretch[:, None])
         self._inverse.addr_(before, change @ self._inverse, alpha=-1 / float(1 + change @ before)).div_(stretch)
-
-    def _unit_errors(self, before: Tensor, after: Tensor) -> Tensor:
-        """The log of a stretch for each of the caller's own coordinates, whose units are often far apart.
-
-        A coordinate whose slope kept its sign over the step moved too little. There are only n such numbers, so
-        they are learned faster than the rest of H. That fades as H turns away from the coordinates.
-        """
-        axes = self.axes / self._scale
-        skew = axes.norm(dim=1) * self._inverse.norm(dim=0)
-        kept_sign = len(before) * (axes @ before) * (after @ self._inverse) / skew
-        return (_UNITS_RATE * self.drift * kept_sign.clamp(-2, 2) / skew.mean() ** 2).nan_to_num(0.0)

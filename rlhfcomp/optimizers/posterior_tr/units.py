@@ -1,0 +1,45 @@
+"""The units of the caller's own coordinates, which are often far apart.
+
+A coordinate whose slope kept its sign over a step moved too little. There are only n such numbers, so they can be
+learned much faster than the rest of H. Whether that pays shows in the data: where units are wrong, the same
+coordinates keep their sign step after step.
+"""
+
+import torch
+from torch import Tensor
+
+_MEMORY = 0.33
+_EVIDENCE_RATE = 0.2
+_DRIFT_GAIN, _EVIDENCE_GAIN = 0.03, 0.4
+_ENOUGH_EVIDENCE = 0.18
+_MOST_SKEW = 1.15
+
+
+class Units:
+    def __init__(self, like: Tensor) -> None:
+        self._recent = torch.zeros_like(like)
+        self._correlation = 0.0
+        self._skew = 1.0
+
+    @property
+    def evidence(self) -> float:
+        """From 0 to 1: how well the coordinates that kept their sign foretell those that keep it next."""
+        return max(self._correlation, 0.0)
+
+    @property
+    def to_blame(self) -> bool:
+        """Whether H is nearly diagonal, and its diagonal still wrong."""
+        return self._correlation >= _ENOUGH_EVIDENCE and self._skew < _MOST_SKEW
+
+    def learn(self, axes: Tensor, inverse: Tensor, before: Tensor, after: Tensor, drift: float) -> Tensor:
+        """A stretch for each coordinate, from the unit gradients in `axes` at the two ends of a step."""
+        # The skew is 1 for a diagonal H. The stretch fades as H turns away from the coordinates.
+        skew = axes.norm(dim=1) * inverse.norm(dim=0)
+        self._skew = float(skew.mean())
+        kept_sign = (len(before) * (axes @ before) * (after @ inverse) / skew).clamp(-2, 2).nan_to_num(0.0)
+        pattern = kept_sign - kept_sign.mean()
+        agreement = float(torch.cosine_similarity(pattern, self._recent, dim=0))
+        self._correlation += _EVIDENCE_RATE * (agreement - self._correlation)
+        self._recent = _MEMORY * self._recent + pattern
+        gain = _DRIFT_GAIN * drift + _EVIDENCE_GAIN * self.evidence
+        return (gain * kept_sign * skew.mean() ** -3).nan_to_num(0.0).exp()
