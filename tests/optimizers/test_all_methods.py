@@ -50,7 +50,7 @@ def test_every_comparison_is_counted_and_the_budget_is_never_exceeded(method, bu
 @every_method
 def test_the_seed_fixes_the_path_and_the_values_do_not_matter(method):
     def path(f, seed):
-        return minimize(exact(f), torch.ones(3), method, budget=120, seed=seed).path
+        return minimize(exact(lambda x: f(x.cumsum(1))), torch.ones(3), method, budget=120, seed=seed).path
 
     assert torch.equal(path(bowl, 0), path(lambda x: 8 * bowl(x), 0))
     assert method == "sign-sgd" or not torch.equal(path(bowl, 0), path(bowl, 1))

@@ -4,7 +4,7 @@ import torch
 from rlhfcomp import minimize
 from rlhfcomp.ablation.functions import function_problem
 from rlhfcomp.oracles import exact, with_flips
-from tests.support.calculus import rosenbrock
+from tests.support.calculus import randn, rosenbrock
 
 
 def gap_left(name, n, budget, noise=0.0, wrap=lambda problem: problem.compare, **options):
@@ -26,14 +26,31 @@ def test_each_part_earns_its_place(part):
     assert gap_left("ellipsoid-1000", 16, 1200)[0] < gap_left("ellipsoid-1000", 16, 1200, **{part: False})[0] / 10
 
 
-@pytest.mark.parametrize("ignored", [0, 12])
-def test_units_that_are_far_apart_are_learned_quickly(ignored):
+def unevenly_scaled(ignored=0, coupling=0.0):
     scales = torch.cat([torch.logspace(0, 3, 24), torch.zeros(ignored)]).double()
+    optimum = randn(len(scales))
 
-    def bowl(x):
-        return ((x - 1) * scales).square().sum(1) / scales.square().sum()
+    def value(x):
+        scaled = (x - optimum) * scales
+        return (scaled + coupling * scaled.roll(1, dims=1)).square().sum(1)
 
-    assert bowl(minimize(exact(bowl), 0 * scales, budget=3500 if ignored else 1500).x[None]) < (1e-4 if ignored else 1e-6)
+    return lambda x: value(x) / value(0 * x), 0 * scales
+
+
+@pytest.mark.parametrize(
+    ("shape", "budget", "gap"), [({}, 600, 1e-9), ({"coupling": 0.2}, 1500, 1e-6), ({"ignored": 12}, 3500, 1e-4)]
+)
+def test_units_that_are_far_apart_are_learned_quickly(shape, budget, gap):
+    f, x0 = unevenly_scaled(**shape)
+    assert f(minimize(exact(f), x0, budget=budget).x[None]) < gap
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_one_coupled_pair_among_many_separate_coordinates_is_still_solved(seed):
+    def f(x):
+        return (x - 0.7).square().sum(1) + 30 * (x[:, 0] - 2 * x[:, 1] + 0.7).square()
+
+    assert f(minimize(exact(f), torch.zeros(30), budget=2500, seed=seed).x[None]) < 1e-6
 
 
 def test_batches_are_kept_to_their_size_and_cost_nothing():

@@ -45,7 +45,7 @@ class Descent:
         self.frame = Frame(x, length)
         self._directions, self._watch = directions, watch
         self._curvature, self._whitening = curvature, whitening
-        self._may_cut_axes = whitening and directions.chosen
+        self._may_cut_axes = whitening and directions.chosen and len(x) > 1
         self._winner = x
         """The last point that won outright. Ties are checked against it, so they cannot add up to a loss."""
         self._steps_without_win = self._unchecked_cuts = 0

@@ -1,4 +1,4 @@
-"""The settings of `posterior-tr`, and the choice between its two ways of stepping."""
+"""The settings of `posterior-tr`, and the choice between its three ways of stepping."""
 
 from dataclasses import dataclass
 
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from rlhfcomp.config.settings import Settings
 from rlhfcomp.optimizers.posterior_tr import checks, radius, tracking
+from rlhfcomp.optimizers.posterior_tr.brackets import Brackets
 from rlhfcomp.optimizers.posterior_tr.cuts import Asker, Directions
 from rlhfcomp.optimizers.posterior_tr.descent import Descent, Outcome
 from rlhfcomp.optimizers.posterior_tr.saddle import second_order_step
@@ -23,7 +24,7 @@ _ROUNDING = 1e-6
 class State:
     x0: Tensor
     directions: Directions
-    search: Descent | Tracking
+    search: Brackets | Descent | Tracking
     unchecked: bool
     """The first check for noise is still to come."""
 
@@ -55,14 +56,25 @@ class PosteriorTR(Settings):
 
     def init(self, x0: Tensor, generator: torch.Generator) -> State:
         directions = Directions(x0, generator, self.chosen_cuts)
-        descent = self._descent(x0, self.radius, directions)
-        search = Tracking(x0, descent.probe_axes(), directions, calibrate=False) if self.noisy else descent
+        search: Brackets | Descent | Tracking
+        if self.noisy:
+            search = Tracking(x0, self._first_axes(x0), directions, calibrate=False)
+        elif self.curvature and self.chosen_cuts and self.whitening and len(x0) > 1:
+            search = Brackets(x0, self.radius, generator)
+        else:
+            search = self._descent(x0, self.radius, directions)
         return State(x0, directions, search, unchecked=self.noisy is None)
 
     def step(self, state: State, oracle: CountingOracle) -> Step:
-        ask, search = Asker(oracle, self.batch_size), state.search
+        ask = Asker(oracle, self.batch_size)
+        if self._starts_noisy(state, ask):
+            state.search = Tracking(state.x, self._first_axes(state.x), state.directions, calibrate=True)
+        if isinstance(search := state.search, Brackets):
+            if search.step(ask):
+                return Step(details={"noisy": False, "step_length": search.step_length, "drift": 0.0})
+            search = state.search = self._descent(state.x, search.step_length, state.directions)
         if isinstance(search, Descent):
-            outcome = Outcome.NOISY if self._starts_noisy(state, ask) else search.step(ask)
+            outcome = search.step(ask)
             details = {"noisy": False, "step_length": search.step_length, "drift": search.frame.drift}
             if outcome is Outcome.STEPPED:
                 return Step(details=details)
@@ -72,6 +84,9 @@ class PosteriorTR(Settings):
             search = state.search = Tracking(state.x, search.probe_axes(), state.directions, calibrate=True)
         search.step(ask)
         return Step(details={"noisy": True})
+
+    def _first_axes(self, x: Tensor) -> Tensor:
+        return torch.full_like(x, self.radius).diag()
 
     def _descent(self, x: Tensor, length: float, directions: Directions) -> Descent:
         return Descent(
