@@ -9,7 +9,11 @@ from benchmarks.speed.scaling import growth, processes
 from benchmarks.speed.throughput import ADAPTERS, candidates, generation
 
 PARTS = ("race", "stories", "candidates", "generation", "processes", "growth")
-STORY_ADAPTERS = {"steer": {}, "tinylora": {"kind": "tinylora", "layers": [-2, -1]}}
+STORY_ADAPTERS = {
+    "steer": {},
+    "steer-4-gates": {"gates": 4, "dim": 128},
+    "tinylora": {"kind": "tinylora", "layers": [-2, -1]},
+}
 
 
 def run_part(part: str, story_model: str, output: Path) -> str:

@@ -1,6 +1,8 @@
 """Our side of the race, and the one evaluation that both sides' adapters get."""
 
+import sys
 import time
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +23,9 @@ from rlhfcomp.tuning.run import run_recipe
 
 def tune_ours(task: Task, model: str, seed: int, keys: dict[str, Any], folder: Path) -> Figures:
     """Its seconds are the processor's, for all but loading and evaluating."""
-    summary = run_recipe(
-        *_parts(task, model, seed, output_dir=str(folder / "run"), **keys), Stopwatch(time.process_time)
-    )
+    parts = _parts(task, model, seed, output_dir=str(folder / "run"), **keys)
+    with redirect_stdout(sys.stderr):
+        summary = run_recipe(*parts, Stopwatch(time.process_time))
     phases = summary["seconds_by_phase"]
     seconds = summary["seconds"] - phases["loading"] - phases["evaluating"]
     return {"seconds": seconds, "judge_calls": summary["judge_calls"], **_headline(summary["held_out"])}

@@ -4,13 +4,14 @@ import json
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 from safetensors.torch import load_file
 
 from benchmarks.speed.cells import Figures, measured, table
 from benchmarks.speed.entrants import tune_ours
-from benchmarks.speed.tasks import Task, task_named
+from benchmarks.speed.tasks import task_named
 
 ROOT = Path(__file__).parents[2]
 
@@ -39,18 +40,11 @@ def processes(model: str, output: Path) -> Figures:
 
 
 def growth(model: str, output: Path) -> str:
-    """The comparisons stay the same, so the work grows with the reply tokens."""
+    """With the default recipe, whose budget of comparisons grows with the judge calls."""
     stories, rows = task_named("stories"), []
-    for name, calls, tokens in (
-        ("Start", 256, 16),
-        ("Ten times the prompts", 2560, 16),
-        ("Ten times the length", 256, 160),
-    ):
-        task, folder = (
-            Task("stories", stories.prompts, stories.score, calls, tokens),
-            output / f"growth-{calls}-{tokens}",
-        )
-        keys = {"budget": {"judge_calls": calls, "comparisons": 600}, "adapter": {"dim": 32}}
-        run = measured(folder / "tuned.json", tune_ours, task, model, 0, keys, folder)
+    runs = {"Start": (256, 16), "Ten times the prompts": (2560, 16), "Ten times the length": (256, 160)}
+    for name, (calls, tokens) in runs.items():
+        task, folder = replace(stories, judge_calls=calls, max_new_tokens=tokens), output / f"growth-{calls}-{tokens}"
+        run = measured(folder / "tuned.json", tune_ours, task, model, 0, {}, folder)
         rows.append([name, f"{calls // 4}", f"{tokens}", f"{run['seconds']:.1f}", f"{run['peak_mb']:,.0f}"])
     return table(["Run", "Prompts", "Reply tokens", "Seconds", "Peak MB"], rows)

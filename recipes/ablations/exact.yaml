@@ -10,6 +10,6 @@ methods:
   - {method: posterior-tr}
   - {method: cma-es, grid: {radius: [1.0, 2.5]}}
   - {method: one-plus-one-cma, grid: {radius: [1.0, 2.5]}}
-  - {method: sign-sgd, options: {decay: 0}, grid: {shrink: [0.7, 0.9, 0.97, 0.99, 0.997], rate: [1.0, 0.2]}}
+  - {method: sign-sgd, options: {decay: 0}, grid: {shrink: [0.55, 0.7, 0.9, 0.97, 0.99, 0.997], rate: [2.5, 1.0, 0.2]}}
   - {method: zo-sign-sgd, options: {decay: 0, rate: 0.3}, grid: {shrink: [0.97, 0.99, 0.998, 0.9997], directions: [1, 16]}}
 output_dir: runs/ablations/exact

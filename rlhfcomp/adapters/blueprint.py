@@ -22,7 +22,7 @@ from rlhfcomp.adapters.settings import (
     SteerSettings,
     TinyLoraSettings,
 )
-from rlhfcomp.adapters.steer import steer_outlet, steer_sites, steer_taps
+from rlhfcomp.adapters.steer import outlet_derivatives, steer_outlet, steer_sites, steer_taps
 from rlhfcomp.adapters.taylor_scorer import TaylorScorer
 from rlhfcomp.adapters.tinylora import tinylora_sites
 from rlhfcomp.adapters.whitening import plain_basis, whitened
@@ -44,6 +44,7 @@ class Blueprint:
         self._anatomy = Anatomy.of(model)
         self._outlet: Outlet | None = None
         self._sites: dict[str, Site] = {}
+        self._gates = settings.gates if isinstance(settings, SteerSettings) else 1
         self.calibration_taps: Mapping[str, Tap] = {}
         match settings:
             case SteerSettings():
@@ -69,10 +70,10 @@ class Blueprint:
     def calibrate(self, replies: Sequence[Reply]) -> Adapter:
         """From the base model's traces, with `calibration_taps`."""
         if self._outlet:
-            adapter = steer_outlet(self.policy, self._outlet, replies, self.dim)
+            adapter = steer_outlet(self.policy, self._outlet, replies, self.dim, self._gates)
         else:
             device = self.policy.model.device
-            sites = self._sites or steer_sites(self._anatomy, self._blocks, replies, self.dim, device)
+            sites = self._sites or steer_sites(self._anatomy, self._blocks, replies, self.dim, self._gates, device)
             adapter = self._whiten_by_probing(sites, replies)
         if adapter.dim < self.dim:
             say(f"Only {adapter.dim} of the adapter's {self.dim} directions change this model, so those are tuned.")
@@ -80,12 +81,19 @@ class Blueprint:
 
     def scorer(self, adapter: Adapter, replies: Sequence[Reply], theta: Tensor) -> Scorer:
         """For replies that were traced at θ."""
-        if self._outlet:
-            return CachedScorer.of(self.policy.head, self._outlet, adapter, replies, theta)
-        return TaylorScorer.of(self.policy, adapter, replies, theta)
+        policy, outlet = self.policy, self._outlet
+        if outlet and self._gates == 1:
+            return CachedScorer.of(policy.head, outlet, adapter, replies, theta)
+        if outlet:
+            found = outlet_derivatives(policy, outlet, adapter.sites[outlet.layer], replies)
+        else:
+            probes = probe_length(policy.model.dtype) * adapter.fisher.diag().rsqrt()
+            found = differentiate(policy, adapter, replies, theta, probes)
+        kl = self.measure_kl(adapter, replies, theta).mean().item() if theta.any() else 0.0
+        return TaylorScorer.of(found, replies, theta, kl)
 
     def restore_scorer(self, tensors: Mapping[str, Tensor]) -> Scorer:
-        return CachedScorer(self.policy.head, tensors) if self._outlet else TaylorScorer(tensors)
+        return CachedScorer(self.policy.head, tensors) if self._outlet and self._gates == 1 else TaylorScorer(tensors)
 
     @torch.no_grad()
     def measure_kl(self, adapter: Adapter, replies: Sequence[Reply], theta: Tensor) -> Tensor:
@@ -113,7 +121,8 @@ class Blueprint:
             probes = (length * fisher.diag().rsqrt()).clamp(max=256 * length)
         # The user's own adapters are all worth trying, however strong each one is.
         flat = isinstance(self._settings, MixSettings | CustomSettings)
-        return whitened(replace(raw, fisher=fisher), torch.linalg.pinv(fisher, hermitian=True) if flat else identity)
+        prior = torch.linalg.pinv(fisher, hermitian=True) if flat else identity
+        return whitened(replace(raw, fisher=fisher), prior, raw.dim)
 
 
 def _dim_of(sites: Mapping[str, Site]) -> int:

@@ -23,6 +23,8 @@ class SteerSettings(_Shared):
     dim: Dimension = 64
     layers: list[int] = Field(default=[-1], min_length=1)
     """The blocks to change, counted from 0; -1 is the last."""
+    gates: int = Field(default=1, ge=1, le=16)
+    """With 1, the push is the same for every prompt. With more, it follows the main differences between prompts."""
 
 
 class TinyLoraSettings(_Shared):

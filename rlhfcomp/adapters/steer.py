@@ -1,8 +1,4 @@
-"""`steer` adds a vector Bθ to the output of a block's MLP projection.
-
-A LoRA has no bias, so a gate stands in for the constant: a row of weights whose product with the layer's
-input is close to 1 for every token.
-"""
+"""`steer` adds a vector Bθ to the output of a block's MLP projection, or one such vector for each gate."""
 
 from collections.abc import Sequence
 
@@ -12,20 +8,20 @@ from torch import Tensor
 from rlhfcomp.adapters.adapter import Adapter, Site
 from rlhfcomp.adapters.anatomy import Anatomy, block_of
 from rlhfcomp.adapters.covectors import FISHER_DRAWS, covectors
+from rlhfcomp.adapters.gates import fit_gates
 from rlhfcomp.adapters.outlet import Outlet
-from rlhfcomp.adapters.whitening import whiten
+from rlhfcomp.adapters.probing import Derivatives
+from rlhfcomp.adapters.whitening import whiten, whitened
 from rlhfcomp.policy.hooks import Tap
 from rlhfcomp.policy.policy import Policy
-from rlhfcomp.policy.replies import Reply, trace_of, traces_in_chunks
-
-_GATE_TOKENS = 8192
-_GATE_RIDGE = 1e-2
+from rlhfcomp.policy.replies import Reply, lengths_of, sum_by_reply, trace_of, traces_in_chunks
 
 
-def steer_outlet(policy: Policy, outlet: Outlet, replies: Sequence[Reply], dim: int) -> Adapter:
+def steer_outlet(policy: Policy, outlet: Outlet, replies: Sequence[Reply], dim: int, gates: int) -> Adapter:
     """Steer the last block, where the Fisher matrix of every possible push has a closed form."""
     device = policy.model.device
-    gate = _fit_gate(trace_of(replies, "input"), device)
+    down = fit_gates(replies, "input", gates, device)
+    gate = down[:1]
     width = len(outlet.final.gain)
     fisher = torch.zeros(width, width, dtype=torch.float64)
     for trace in traces_in_chunks(replies, device):
@@ -36,9 +32,27 @@ def steer_outlet(policy: Policy, outlet: Outlet, replies: Sequence[Reply], dim: 
     # Judges care about single words, which any push may favour, and about the themes of whole replies.
     themes = _themes(replies, "stream")
     basis, precision = whiten(fisher, [torch.eye(width, dtype=torch.float64), themes.T @ themes], dim)
-    identity = torch.eye(len(precision), dtype=torch.float64)
-    site = Site(gate, basis.to(gate), identity[:, :, None].to(gate))
-    return Adapter({outlet.layer: site}, changes_cache=False, fisher=identity, pull=precision.diag())
+    identity = torch.eye(len(precision) * len(down), dtype=torch.float64)
+    site = Site(down, basis.to(down), identity.view(-1, len(precision), len(down)).to(down))
+    if len(down) == 1:
+        return Adapter({outlet.layer: site}, changes_cache=False, fisher=identity, pull=precision.diag())
+    # Every gate may push along every direction. The likeliest `dim` mixtures of those are kept.
+    fisher = outlet_derivatives(policy, outlet, site, replies).fisher
+    raw = Adapter({outlet.layer: site}, changes_cache=False, fisher=fisher, pull=identity)
+    return whitened(raw, (1 / precision).repeat_interleave(len(down)).diag(), dim)
+
+
+@torch.no_grad()
+def outlet_derivatives(policy: Policy, outlet: Outlet, site: Site, replies: Sequence[Reply]) -> Derivatives:
+    """At the θ that traced the replies, with no forward pass."""
+    taken, fisher = [], torch.zeros(len(site.core), len(site.core), dtype=torch.float64)
+    for trace in traces_in_chunks(replies, policy.model.device):
+        along = outlet.pull_back(trace, covectors(policy.head, trace)) @ site.up
+        gated = along[..., None] * (trace["input"].float() @ site.down.T)[:, None]
+        slopes = (gated.flatten(2) @ site.core.flatten(1).T).cpu().double()
+        taken.append(slopes[0])
+        fisher += slopes[1:].flatten(0, 1).T @ slopes[1:].flatten(0, 1)
+    return Derivatives(sum_by_reply(torch.cat(taken), lengths_of(replies)), fisher / (FISHER_DRAWS * len(replies)))
 
 
 def steer_taps(anatomy: Anatomy, blocks: Sequence[int]) -> dict[str, Tap]:
@@ -49,7 +63,7 @@ def steer_taps(anatomy: Anatomy, blocks: Sequence[int]) -> dict[str, Tap]:
 
 
 def steer_sites(
-    anatomy: Anatomy, blocks: Sequence[int], replies: Sequence[Reply], dim: int, device: torch.device
+    anatomy: Anatomy, blocks: Sequence[int], replies: Sequence[Reply], dim: int, gates: int, device: torch.device
 ) -> dict[str, Site]:
     """Steer any blocks, each along the main themes of its own residual stream."""
     sites = {}
@@ -57,11 +71,12 @@ def steer_sites(
         layer = anatomy.writers[block]
         coordinates = torch.arange(order, dim, len(blocks))
         _, sizes, axes = torch.linalg.svd(_themes(replies, f"{layer} stream"), full_matrices=False)
-        directions = (axes * sizes[:, None] / sizes[0].clamp(min=1e-30))[: len(coordinates)]
-        gate = _fit_gate(trace_of(replies, f"{layer} input"), device)
+        down = fit_gates(replies, f"{layer} input", gates, device)
+        directions = (axes * sizes[:, None] / sizes[0].clamp(min=1e-30))[: -(-len(coordinates) // len(down))]
         scale = trace_of(replies, f"{layer} stream").float().norm(dim=1).median()
-        core = torch.eye(dim)[:, coordinates[: len(directions)], None]
-        sites[layer] = Site(gate, (directions.T * scale).to(gate), core.to(gate))
+        core = torch.zeros(dim, len(directions) * len(down))
+        core[coordinates[: core.shape[1]], torch.arange(len(coordinates))[: core.shape[1]]] = 1
+        sites[layer] = Site(down, (directions.T * scale).to(down), core.view(dim, -1, len(down)).to(down))
     return sites
 
 
@@ -69,15 +84,3 @@ def _themes(replies: Sequence[Reply], tap: str) -> Tensor:
     """For each reply, the mean direction of its residual stream, less the mean over replies."""
     means = torch.stack([torch.nn.functional.normalize(reply.trace[tap].double()).mean(dim=0) for reply in replies])
     return means - means.mean(dim=0)
-
-
-def _fit_gate(inputs: Tensor, device: torch.device) -> Tensor:
-    """Ridge regression of the constant 1 on the inputs, through the smaller of the two Gram matrices."""
-    x = inputs[:: -(-len(inputs) // _GATE_TOKENS)].to(device, torch.float32)
-    tokens, features = x.shape
-    ridge = _GATE_RIDGE * x.square().sum().item() / features
-    gram = (x.T @ x if features <= tokens else x @ x.T).cpu().double()
-    gram.diagonal().add_(ridge)
-    target = x.sum(dim=0).cpu().double() if features <= tokens else torch.ones(tokens, dtype=torch.float64)
-    solution = torch.linalg.solve(gram, target).to(x)
-    return (solution if features <= tokens else solution @ x)[None]

@@ -2,18 +2,15 @@
 
     log π_θ(y) ≈ log π_θ₀(y) + score(y) · Δ - share(y) · ΔᵀFΔ / 2,      Δ = θ - θ₀
 
-The scores take n forward passes, once. A reply's share of the curvature F is its share of the tokens.
+The scores are found once. A reply's share of the curvature F is its share of the tokens.
 """
 
 from collections.abc import Mapping, Sequence
 from typing import Self
 
-import torch
 from torch import Tensor
 
-from rlhfcomp.adapters.adapter import Adapter
-from rlhfcomp.adapters.probing import differentiate, probe_length
-from rlhfcomp.policy.policy import Policy
+from rlhfcomp.adapters.probing import Derivatives
 from rlhfcomp.policy.replies import Reply, lengths_of
 
 
@@ -22,13 +19,9 @@ class TaylorScorer:
         self.tensors = tensors
 
     @classmethod
-    def of(cls, policy: Policy, adapter: Adapter, replies: Sequence[Reply], theta: Tensor) -> Self:
-        probes = probe_length(policy.model.dtype) * adapter.fisher.diag().rsqrt()
-        found = differentiate(policy, adapter, replies, theta, probes)
-        # How far the true KL has left its expansion, where that can be measured.
-        kl_factor = torch.ones((), dtype=torch.float64)
-        if theta.any():
-            kl_factor = policy.kl_from_base(replies).mean() / (theta @ found.fisher @ theta / 2)
+    def of(cls, found: Derivatives, replies: Sequence[Reply], theta: Tensor, kl: float) -> Self:
+        """`kl` is measured at θ, and shows how far the true KL has left its expansion."""
+        kl_factor = kl / (theta @ found.fisher @ theta / 2) if theta.any() else theta.new_ones(())
         return cls(
             {"lengths": lengths_of(replies), "scores": found.scores, "fisher": found.fisher, "kl_factor": kl_factor}
         )

@@ -48,8 +48,8 @@ def plain_basis(adapter: Adapter, seed: int) -> Tensor:
     return basis * (basis.T @ adapter.fisher @ basis).diag().mean().rsqrt()
 
 
-def whitened(raw: Adapter, prior: Tensor) -> Adapter:
-    basis, precision = whiten(raw.fisher, [prior], raw.dim)
+def whitened(raw: Adapter, prior: Tensor, dim: int) -> Adapter:
+    basis, precision = whiten(raw.fisher, [prior], dim)
     return replace(raw.in_basis(basis), pull=precision.diag())
 
 

@@ -14,7 +14,7 @@ class StopReason(StrEnum):
     BUDGET = "budget"
     """The next comparisons would exceed the budget. A larger one may find a better point."""
     RESOLUTION = "resolution"
-    """Steps have shrunk to what float64 or the oracle can tell apart. More comparisons will not help."""
+    """Steps have shrunk to a given tolerance, or to what float64 or the oracle can tell apart."""
     STATIONARY = "stationary"
     """No step of the radius that `epsilon` fixes is an improvement. A smaller `epsilon` goes further."""
 

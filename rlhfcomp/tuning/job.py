@@ -33,6 +33,8 @@ from rlhfcomp.tuning.rows import Rows
 
 _DUEL_OPTIONS = {"noisy": True, "batch_size": 32, "radius": 3.0}
 """One verdict on one prompt is noisy, and replies are cheaper by the batch."""
+_REPLAY_TOLERANCE = 0.03
+"""A step this short moves replies by 0.0005 nats. Stopping there keeps a run's time linear in its judge calls."""
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,10 @@ class Job:
 
 def optimizer_for(recipe: Recipe) -> Optimizer:
     method = recipe.optimizer.method
-    return build_optimizer(method, default_options(method, recipe.feedback) | (recipe.optimizer.model_extra or {}))
+    options = default_options(method, recipe.feedback)
+    if options and recipe.feedback == "replay" and recipe.adapter.whiten:
+        options = options | {"tolerance": _REPLAY_TOLERANCE}
+    return build_optimizer(method, options | (recipe.optimizer.model_extra or {}))
 
 
 def default_options(method: str, feedback: str) -> dict[str, Any]:

@@ -50,7 +50,7 @@ def users_lora(folder, model, seed, **options):
     return str(folder)
 
 
-@pytest.fixture(scope="module", params=["steer", "tinylora", "mix", "custom"])
+@pytest.fixture(scope="module", params=["steer", "gated", "gated and deep", "tinylora", "mix", "custom"])
 def deep(request, tmp_path_factory):
     policy, folder = tiny_policy(), tmp_path_factory.mktemp("kinds")
     (folder / "mine.py").write_text(CUSTOM)
@@ -61,6 +61,8 @@ def deep(request, tmp_path_factory):
     else:
         settings = {
             "steer": SteerSettings(dim=6, layers=[0, -1]),
+            "gated": SteerSettings(dim=6, gates=3),
+            "gated and deep": SteerSettings(dim=7, gates=2, layers=[0, 1]),
             "tinylora": TinyLoraSettings(kind="tinylora", dim=6, layers=[0, 1], rank=3),
             "custom": CustomSettings(kind="custom", factory=f"{folder}/mine.py:directions", options={"count": 4}),
         }[request.param]
@@ -105,7 +107,9 @@ def test_layers_below_the_first_adapted_one_run_once(architecture):
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 @pytest.mark.parametrize(
-    "settings", [SteerSettings(dim=4), TinyLoraSettings(kind="tinylora", dim=2)], ids=["steer", "tinylora"]
+    "settings",
+    [SteerSettings(dim=4), SteerSettings(dim=4, gates=2), TinyLoraSettings(kind="tinylora", dim=2)],
+    ids=["steer", "gated", "tinylora"],
 )
 @torch.no_grad()
 def test_live_reloaded_and_merged_logits_agree_and_differ_from_the_base(architecture, settings, tmp_path):

@@ -53,6 +53,13 @@ def test_one_coupled_pair_among_many_separate_coordinates_is_still_solved(seed):
     assert f(minimize(exact(f), torch.zeros(30), budget=2500, seed=seed).x[None]) < 1e-6
 
 
+@pytest.mark.parametrize("name", ["ellipsoid-1", "ellipsoid-10"])
+def test_it_stops_at_its_tolerance(name):
+    gap, result = gap_left(name, 16, 5000, tolerance=0.01)
+    assert (result.stop_reason, result.comparisons < 500) == ("resolution", True)
+    assert 1e-9 < gap < 1e-4
+
+
 def test_batches_are_kept_to_their_size_and_cost_nothing():
     def sizes_and_point(batch_size):
         sizes = []

@@ -1,9 +1,10 @@
 """The settings of `posterior-tr`, and the choice between its three ways of stepping."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
-from pydantic import PositiveFloat, PositiveInt
+from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor
 
 from rlhfcomp.config.settings import Settings
@@ -40,6 +41,8 @@ class PosteriorTR(Settings):
     """The most comparisons that are sent to the oracle at once."""
     radius: PositiveFloat = 1.0
     """A guess at the length of the first step."""
+    tolerance: NonNegativeFloat = 0.0
+    """With exact answers, stop once a step is shorter than this."""
     noisy: bool | None = None
     """Whether answers are noisy. Unset, it finds out. If true, probes have the length `radius`."""
     curvature: bool = True
@@ -71,19 +74,22 @@ class PosteriorTR(Settings):
             state.search = Tracking(state.x, self._first_axes(state.x), state.directions, calibrate=True)
         if isinstance(search := state.search, Brackets):
             if search.step(ask):
-                return Step(details={"noisy": False, "step_length": search.step_length, "drift": 0.0})
+                return self._stepped({"noisy": False, "step_length": search.step_length, "drift": 0.0})
             search = state.search = self._descent(state.x, search.step_length, state.directions)
         if isinstance(search, Descent):
             outcome = search.step(ask)
             details = {"noisy": False, "step_length": search.step_length, "drift": search.frame.drift}
             if outcome is Outcome.STEPPED:
-                return Step(details=details)
+                return self._stepped(details)
             way = max(self.radius, float((state.x - state.x0).norm()))
             if outcome is Outcome.STALLED or search.step_length < _ROUNDING * way:
                 return Step(None if self._escape(state, ask) else StopReason.RESOLUTION, details)
             search = state.search = Tracking(state.x, search.probe_axes(), state.directions, calibrate=True)
         search.step(ask)
         return Step(details={"noisy": True})
+
+    def _stepped(self, details: dict[str, Any]) -> Step:
+        return Step(StopReason.RESOLUTION if details["step_length"] < self.tolerance else None, details)
 
     def _first_axes(self, x: Tensor) -> Tensor:
         return torch.full_like(x, self.radius).diag()
