@@ -15,13 +15,7 @@ from rlhfcomp.adapters.mix import mix_sites
 from rlhfcomp.adapters.outlet import Outlet
 from rlhfcomp.adapters.probing import differentiate, probe_length
 from rlhfcomp.adapters.scorer import Scorer
-from rlhfcomp.adapters.settings import (
-    AdapterSettings,
-    CustomSettings,
-    MixSettings,
-    SteerSettings,
-    TinyLoraSettings,
-)
+from rlhfcomp.adapters.settings import AdapterSettings, CustomSettings, MixSettings, SteerSettings, TinyLoraSettings
 from rlhfcomp.adapters.steer import outlet_derivatives, steer_outlet, steer_sites, steer_taps
 from rlhfcomp.adapters.taylor_scorer import TaylorScorer
 from rlhfcomp.adapters.tinylora import tinylora_sites
@@ -82,7 +76,7 @@ class Blueprint:
     def scorer(self, adapter: Adapter, replies: Sequence[Reply], theta: Tensor) -> Scorer:
         """For replies that were traced at θ."""
         policy, outlet = self.policy, self._outlet
-        if outlet and self._gates == 1:
+        if outlet and self._is_cached:
             return CachedScorer.of(policy.head, outlet, adapter, replies, theta)
         if outlet:
             found = outlet_derivatives(policy, outlet, adapter.sites[outlet.layer], replies)
@@ -93,7 +87,7 @@ class Blueprint:
         return TaylorScorer.of(found, replies, theta, kl)
 
     def restore_scorer(self, tensors: Mapping[str, Tensor]) -> Scorer:
-        return CachedScorer(self.policy.head, tensors) if self._outlet and self._gates == 1 else TaylorScorer(tensors)
+        return CachedScorer(self.policy.head, tensors) if self._is_cached else TaylorScorer(tensors)
 
     @torch.no_grad()
     def measure_kl(self, adapter: Adapter, replies: Sequence[Reply], theta: Tensor) -> Tensor:
@@ -108,6 +102,11 @@ class Blueprint:
             for trace in traces_in_chunks(replies, policy.model.device)
         ]
         return sum_by_reply(policy.head.kl(trace_of(replies, "hidden"), torch.cat(base)), lengths_of(replies))
+
+    @property
+    def _is_cached(self) -> bool:
+        """The cached path's formula holds for one push after the last attention."""
+        return self._outlet is not None and self._gates == 1
 
     def _whiten_by_probing(self, sites: Mapping[str, Site], replies: Sequence[Reply]) -> Adapter:
         identity = torch.eye(_dim_of(sites), dtype=torch.float64)

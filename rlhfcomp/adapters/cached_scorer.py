@@ -55,11 +55,7 @@ class CachedScorer:
 
         def per_token(trace: Trace) -> dict[str, Tensor]:
             h = final.centre(trace["stream"].float())
-            found = {
-                "gate": trace["input"].float() @ site.down.T,
-                "size": final.size(h),
-                "h_v": h @ v.T / width,
-            }
+            found = {"gate": trace["input"].float() @ site.down.T, "size": final.size(h), "h_v": h @ v.T / width}
             if inner:
                 output = inner.centre(trace["output"].float())
                 p = final.centre(inner(output) - inner.bias)

@@ -1,22 +1,15 @@
 """Derivatives in θ from forward passes, for adapters that have no closed form."""
 
-from collections.abc import Generator, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
-from unittest.mock import patch
 
 import torch
 from torch import Tensor
-from transformers import PreTrainedModel
 
 from rlhfcomp.adapters.adapter import Adapter
-from rlhfcomp.adapters.anatomy import block_of
 from rlhfcomp.adapters.covectors import FISHER_DRAWS, covectors
-from rlhfcomp.policy.batch import forward_inputs
-from rlhfcomp.policy.batching import map_in_batches, pad_left
-from rlhfcomp.policy.edits import Edit
-from rlhfcomp.policy.hooks import skipping
+from rlhfcomp.adapters.passes import hidden_states
+from rlhfcomp.policy.batching import map_in_batches
 from rlhfcomp.policy.policy import Policy
 from rlhfcomp.policy.replies import Reply, full_length, lengths_of, trace_of
 from rlhfcomp.progress import advancing
@@ -64,49 +57,3 @@ def differentiate(
     with advancing("Probing", len(replies), "replies") as advance:
         scores, fishers = zip(*map_in_batches(work, replies, full_length, policy.settings.batch_tokens), strict=True)
     return Derivatives(torch.stack(scores), sum(fishers) / (FISHER_DRAWS * len(replies)))
-
-
-def hidden_states(policy: Policy, edits: Iterator[Edit], replies: Sequence[Reply]) -> Generator[Tensor, None, None]:
-    """The final hidden states of the replies' tokens under each edit, all of which change the same layers."""
-    model = policy.model
-    ids, mask = pad_left([(*reply.context, *reply.tokens[:-1]) for reply in replies], model.device)
-    in_reply = torch.arange(ids.shape[1], 0, -1) <= lengths_of(replies)[:, None]
-    with ExitStack() as stack:
-        for index, edit in enumerate(edits):
-            if index == 0:
-                stack.enter_context(_lower_blocks_once(model, edit))
-            with edit.applied(model, [0]), skipping(model.get_output_embeddings()) as hidden:
-                model(**forward_inputs(model, ids, mask), use_cache=False)
-            yield hidden[0][in_reply.to(model.device)]
-
-
-@contextmanager
-def _lower_blocks_once(model: PreTrainedModel, edit: Edit) -> Iterator[None]:
-    """The blocks below the first edited one run in the first pass. In later ones, they hand on its result."""
-    places = [block_of(layer).rpartition(".") for layer in edit.layers]
-    stacks = {stack for stack, _, _ in places}
-    # Where later blocks borrow the keys and values of earlier ones, those must really run.
-    shares_keys = getattr(model.config.get_text_config(), "num_kv_shared_layers", 0)
-    if len(stacks) != 1 or "" in stacks or shares_keys:
-        yield
-        return
-    lower = list(model.get_submodule(stacks.pop()))[: min(int(index) for _, _, index in places)]
-    result: list[Any] = []
-
-    def once(block: torch.nn.Module) -> Any:
-        forward = block.forward
-
-        def run(*args: Any, **kwargs: Any) -> Any:
-            if result:
-                return result[0]
-            output = forward(*args, **kwargs)
-            if block is lower[-1]:
-                result.append(output)
-            return output
-
-        return run
-
-    with ExitStack() as stack:
-        for block in lower:
-            stack.enter_context(patch.object(block, "forward", once(block)))
-        yield

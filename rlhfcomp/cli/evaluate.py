@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from rlhfcomp.config.flags import parse_flags
+from rlhfcomp.config.flags import parse_flags, split_subject
 from rlhfcomp.errors import UserError
 from rlhfcomp.tuning.trial import Trial, prepare_trial
 
@@ -14,7 +14,7 @@ DESCRIPTION = (
 
 
 def run(argv: Sequence[str]) -> None:
-    folder, flags = (argv[0], argv[1:]) if argv and not argv[0].startswith("-") else (None, argv)
+    folder, flags = split_subject(argv)
     config, overrides = parse_flags(Trial, flags, "rlhfcomp evaluate FOLDER", DESCRIPTION)
     if folder is None:
         raise UserError("Name the adapter first, as in: rlhfcomp evaluate runs/demo --data.path new.jsonl")

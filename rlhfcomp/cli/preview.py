@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from rlhfcomp.config.files import load
-from rlhfcomp.config.flags import parse_flags
+from rlhfcomp.config.flags import parse_flags, split_subject
 from rlhfcomp.data.loading import load_as_written
 from rlhfcomp.data.records import Pair, prompt_of
 from rlhfcomp.data.settings import DataSettings
@@ -15,9 +15,12 @@ from rlhfcomp.progress import say
 
 DESCRIPTION = "Print a data file's rows as JSON Lines. The keys are those of a recipe's data section."
 
+_ESCAPES = {code: f"\\u{code:04x}" for code in (*range(0x7F, 0xA0), 0x2028, 0x2029)}
+"""JSON allows these raw, but they would drive a terminal or split a line."""
+
 
 def run(argv: Sequence[str]) -> None:
-    file, flags = (argv[0], argv[1:]) if argv and not argv[0].startswith("-") else (None, argv)
+    file, flags = split_subject(argv)
     # Messages name keys as a recipe does, so --data.encoding works as well as --encoding.
     flags = ["--" + flag.removeprefix("--data.") if flag.startswith("--data.") else flag for flag in flags]
     config, overrides = parse_flags(DataSettings, flags, "rlhfcomp preview FILE", DESCRIPTION)
@@ -37,7 +40,3 @@ def run(argv: Sequence[str]) -> None:
     for note in loaded.notes:
         say(note)
     say(f"Read {len(loaded.rows):,} {'pairs' if replies else 'prompts'}.")
-
-
-_ESCAPES = {code: f"\\u{code:04x}" for code in (*range(0x7F, 0xA0), 0x2028, 0x2029)}
-"""JSON allows these raw, but they would drive a terminal or split a line."""

@@ -16,12 +16,17 @@ _SELECTORS = ("kind", "method")
 
 def load(settings: type[S], path: str | Path | None, overrides: Mapping[str, Any]) -> S:
     """The settings in the file, if any, with `overrides` applied. Their keys may be dotted or nested."""
-    path = path and find_recipe(path)
-    values = merge(nest(read_yaml(Path(path))) if path else {}, nest(overrides))
-    if not path:
-        return validate(settings, values, source="the settings")
-    source = f"{path} and the keys given beside it" if overrides else str(path)
-    return validate(settings, values, source, folder=Path(path).parent)
+    written, folder = read_recipe(path)
+    source = f"{find_recipe(path)}{' and the keys given beside it' if overrides else ''}" if path else "the settings"
+    return validate(settings, merge(written, nest(overrides)), source, folder)
+
+
+def read_recipe(name: str | Path | None) -> tuple[dict[str, Any], Path | None]:
+    """The nested keys of a file or a packaged recipe, and its folder. With no name, there are none."""
+    if not name:
+        return {}, None
+    path = find_recipe(name)
+    return nest(read_yaml(path)), path.parent
 
 
 class _UniqueKeyLoader(yaml.SafeLoader):

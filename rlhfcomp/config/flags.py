@@ -37,6 +37,11 @@ def parse_flags(
     return known.config, _overrides(settings, flags)
 
 
+def split_subject(argv: Sequence[str]) -> tuple[str | None, Sequence[str]]:
+    """The file or folder that may stand before the flags, and the flags."""
+    return (argv[0], argv[1:]) if argv and not argv[0].startswith("-") else (None, argv)
+
+
 def describe_keys(settings: type[BaseModel]) -> str:
     shared: dict[tuple[str, str], list[str]] = {}
     for key in keys_of(settings):

@@ -15,12 +15,7 @@ from rlhfcomp.oracles.protocol import Compare
 
 
 def hessian_gradient_ratio(
-    compare: Compare,
-    x: Tensor,
-    precision: float = 1e-3,
-    *,
-    seed: int = 0,
-    gradient: GradientEstimator | None = None,
+    compare: Compare, x: Tensor, precision: float = 1e-3, *, seed: int = 0, gradient: GradientEstimator | None = None
 ) -> float:
     """|H|/|g|, with a relative error within `precision`, where f is quadratic. 0 if H = 0.
 

@@ -22,12 +22,7 @@ _ATTEMPTS = 6
 
 
 def tangent_hessian(
-    compare: Compare,
-    x: Tensor,
-    precision: float = 1e-3,
-    *,
-    seed: int = 0,
-    gradient: GradientEstimator | None = None,
+    compare: Compare, x: Tensor, precision: float = 1e-3, *, seed: int = 0, gradient: GradientEstimator | None = None
 ) -> Tensor:
     """H/|g| without its entry along ĝĝᵀ, with a relative error within `precision`, for any smooth f.
 

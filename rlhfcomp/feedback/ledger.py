@@ -63,11 +63,7 @@ class Ledger:
 
     def health(self) -> dict[str, float]:
         verdicts = [entry.verdict for entry in self.log.entries.values()]
-        counts = {
-            "verdicts": len(verdicts),
-            "ties": verdicts.count(Verdict.TIE),
-            "unreadable": verdicts.count(None),
-        }
+        counts = {"verdicts": len(verdicts), "ties": verdicts.count(Verdict.TIE), "unreadable": verdicts.count(None)}
         return self.judge.health() | counts
 
     def _ask(self, matches: dict[str, Match]) -> None:

@@ -119,10 +119,7 @@ class LocalModel:
             plain = Template(self._tokenizer, stop_ids=(), use_chat_template=False)
             return plain.encode_prompt(Prompt.from_text(f"{question}\n\n{_OPENING}"))
         text = self._tokenizer.apply_chat_template(
-            Prompt.from_text(question).as_dicts(),
-            tokenize=False,
-            add_generation_prompt=True,
-            enable_thinking=False,
+            Prompt.from_text(question).as_dicts(), tokenize=False, add_generation_prompt=True, enable_thinking=False
         )
         if re.search(r"<think>\s*$", text):  # Some templates open a reasoning block whatever they are told.
             text += "\n</think>\n\n"

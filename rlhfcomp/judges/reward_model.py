@@ -89,10 +89,7 @@ class RewardModel:
             rows = [row[name] + filler * (width - _length(row)) for row in batch]
             inputs[name] = torch.tensor(rows, device=self._model.device)
         logits = self._model(**inputs).logits.double()
-        if logits.shape[1] == 1 or self._model.config.problem_type in (
-            "regression",
-            "multi_label_classification",
-        ):
+        if logits.shape[1] == 1 or self._model.config.problem_type in ("regression", "multi_label_classification"):
             return logits[:, self._label].tolist()
         # Log-odds order replies as the label's probability does, and do not saturate into ties.
         others = [label for label in range(logits.shape[1]) if label != self._label]

@@ -33,12 +33,7 @@ class Result:
 
 
 def minimize(
-    compare: Compare,
-    x0: Tensor,
-    method: str = "posterior-tr",
-    budget: int = 2000,
-    seed: int = 0,
-    **options: Any,
+    compare: Compare, x0: Tensor, method: str = "posterior-tr", budget: int = 2000, seed: int = 0, **options: Any
 ) -> Result:
     """Minimize a function that can only be compared, in at most `budget` comparisons.
 
@@ -57,11 +52,7 @@ def minimize(
 
 
 def run_optimizer(
-    optimizer: Optimizer,
-    oracle: CountingOracle,
-    x0: Tensor,
-    seed: int,
-    on_step: Callable[[Tensor], None] | None = None,
+    optimizer: Optimizer, oracle: CountingOracle, x0: Tensor, seed: int, on_step: Callable[[Tensor], None] | None = None
 ) -> Result:
     """Step until the method stops or the oracle's budget ends. `on_step` sees each new row of the path."""
     state = optimizer.init(x0, torch.Generator().manual_seed(seed))

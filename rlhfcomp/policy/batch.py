@@ -20,12 +20,7 @@ class Batch:
     """Starts with all but the last token of each context read. Tokens that rows share are read once."""
 
     def __init__(
-        self,
-        model: PreTrainedModel,
-        edit: Edit,
-        contexts: Sequence[Tokens],
-        variants: Sequence[int],
-        room: int,
+        self, model: PreTrainedModel, edit: Edit, contexts: Sequence[Tokens], variants: Sequence[int], room: int
     ) -> None:
         """`room` is the most tokens that will be fed to each row."""
         self._model, self._edit, self.room = model, edit, room

@@ -38,12 +38,7 @@ class Head:
             logits = model(input_ids=token, use_cache=False).logits[0, -1, : len(probes)].float()
         slope_near, slope_far = (logits / probes)[[0, -1]].tolist()
         capped = slope_far < slope_near / 2
-        head = cls(
-            projection,
-            slope_near if capped else slope_far,
-            logits[-1].item() if capped else None,
-            temperature,
-        )
+        head = cls(projection, slope_near if capped else slope_far, logits[-1].item() if capped else None, temperature)
         if not torch.allclose(head.squash(probes) * temperature, logits, rtol=0.02):
             raise UserError(
                 f"{type(model).__name__} reworks its logits by more than a scale and a soft cap, "

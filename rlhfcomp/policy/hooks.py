@@ -51,3 +51,16 @@ def skipping(module: nn.Module) -> Iterator[list[Tensor]]:
 
     with module.register_forward_pre_hook(take):
         yield taken
+
+
+@contextmanager
+def replacing(module: nn.Module, forward: Callable[..., Any]) -> Iterator[None]:
+    """Run `forward` in place of the module's own, which no hook can skip."""
+    earlier = vars(module).get("forward")  # Libraries that move layers between devices set one too.
+    module.forward = forward
+    try:
+        yield
+    finally:
+        del module.forward
+        if earlier:
+            module.forward = earlier

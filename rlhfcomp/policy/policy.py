@@ -45,11 +45,7 @@ class Policy:
 
     @torch.no_grad()
     def sample(
-        self,
-        requests: Sequence[Request],
-        edit: Edit = BASE,
-        taps: Taps | None = None,
-        advance: Advance = unwatched,
+        self, requests: Sequence[Request], edit: Edit = BASE, taps: Taps | None = None, advance: Advance = unwatched
     ) -> list[Reply]:
         """Replies have a trace if `taps` is given, even an empty one. `advance` hears of replies done."""
         room = self.settings.max_new_tokens

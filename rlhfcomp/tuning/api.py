@@ -46,10 +46,7 @@ def tune(
     if callable(function := keys.get("judge")):
         name = getattr(function, "__name__", type(function).__name__)
         judge = ScoringJudge(as_scorer(function, name), name)
-        keys["judge"] = {
-            "kind": "function",
-            "function": f"{_IN_MEMORY}:{name if name.isidentifier() else 'score'}",
-        }
+        keys["judge"] = {"kind": "function", "function": f"{_IN_MEMORY}:{name if name.isidentifier() else 'score'}"}
     if "data" in keys and not isinstance(keys["data"], Mapping):
         keys["data"] = {"path": keys["data"]}
     if isinstance(path := keys.get("data", {}).get("path"), Iterable) and not isinstance(path, str):

@@ -30,12 +30,7 @@ class Loop:
     """Every random draw is seeded by the recipe's seed and a place in the run, so a round can be done again."""
 
     def __init__(
-        self,
-        job: Job,
-        blueprint: Blueprint,
-        optimizer: Optimizer,
-        ledger: Ledger | None,
-        checkpoints: Checkpoints,
+        self, job: Job, blueprint: Blueprint, optimizer: Optimizer, ledger: Ledger | None, checkpoints: Checkpoints
     ) -> None:
         self._job, self._blueprint, self._optimizer = job, blueprint, optimizer
         self._ledger, self._checkpoints = ledger, checkpoints
@@ -62,14 +57,7 @@ class Loop:
         with job.clock("checking the KL"):
             prompts, held_out = job.tuning_prompts, len(job.held_out_prompts)
             limited = hold_to_limit(
-                self._blueprint,
-                adapter,
-                theta,
-                x.norm().item(),
-                prompts,
-                recipe.max_kl,
-                held_out,
-                recipe.seed,
+                self._blueprint, adapter, theta, x.norm().item(), prompts, recipe.max_kl, held_out, recipe.seed
             )
         return adapter, *limited
 
@@ -100,11 +88,7 @@ class Loop:
     def _run_round(self, adapter: Adapter, this: Round, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         job, feedback = self._job, self._feedback
         before: Record = self.records[-1] if self.records else {"comparisons": 0, "costs": {}}
-        record: Record = {
-            "round": this.number,
-            "comparisons": before["comparisons"],
-            "costs": before["costs"],
-        }
+        record: Record = {"round": this.number, "comparisons": before["comparisons"], "costs": before["costs"]}
         record["optimizer_seed"] = seed = derive_seed(job.recipe.seed, "optimizer", this.number)
         compare = feedback.open_round(adapter, this, theta)
         with job.clock("optimizing"):
@@ -117,11 +101,7 @@ class Loop:
                 record["stop_reason"] = str(result.stop_reason)
             theta = shrink(x, estimate, FIRST_AIM * this.kl_share * job.recipe.max_kl)
             figures, tensors = feedback.close_round()
-            record |= {
-                **figures,
-                "kl": estimate(theta),
-                "judge_calls": self._ledger.calls if self._ledger else 0,
-            }
+            record |= {**figures, "kl": estimate(theta), "judge_calls": self._ledger.calls if self._ledger else 0}
         record["seconds"] = job.clock.read()
         tensors = {"x": x, "theta": theta} | {f"feedback/{name}": value for name, value in tensors.items()}
         self._checkpoints.save(this.number, Checkpoint.of(record, tensors))

@@ -12,10 +12,7 @@ from rlhfcomp.tuning.recipe import Recipe
 def plan_rounds(recipe: Recipe, judge: Judge | None, step_cost: int, earlier: Sequence[Round] = ()) -> list[Round]:
     """The earlier rounds, then new ones for whatever budget those leave."""
     budget = recipe.budget
-    used_calls, used_comparisons = (
-        sum(r.judge_calls for r in earlier),
-        earlier[-1].comparisons if earlier else 0,
-    )
+    used_calls, used_comparisons = (sum(r.judge_calls for r in earlier), earlier[-1].comparisons if earlier else 0)
     calls, comparisons = budget.judge_calls - used_calls, budget.comparison_limit - used_comparisons
     if comparisons < step_cost:
         raise UserError(

@@ -8,8 +8,7 @@ from typing import Any
 
 from pydantic import Field
 
-from rlhfcomp.config.files import merge, nest, read_yaml
-from rlhfcomp.config.packaged import find_recipe
+from rlhfcomp.config.files import merge, nest, read_recipe
 from rlhfcomp.config.settings import Location, Settings
 from rlhfcomp.config.validation import validate
 from rlhfcomp.data.settings import USUAL_HELD_OUT, DataSettings
@@ -39,16 +38,18 @@ class Trial(Settings):
     """A new folder for summary.json and the replies. Left out, nothing is written."""
 
 
+_TUNING_ONLY = {*Recipe.model_fields} - {*Trial.model_fields} | {"output_dir"}
+
+
 def prepare_trial(folder: Path, config: str | None, overrides: Mapping[str, Any]) -> tuple[Trial, Recipe, Rows]:
     run = next((run for run in (Layout(folder), Layout(folder.resolve().parent)) if run.manifest.exists()), None)
     tuned = run.recipe() if run else None
-    file = find_recipe(config) if config else None
-    written = nest(read_yaml(file)) if file else {}
+    written, beside = read_recipe(config)
     changes = merge({key: value for key, value in written.items() if key not in _TUNING_ONLY}, nest(overrides))
     defaults = _defaults(folder, tuned)
     if isinstance(changes.get("data"), dict) and "path" in changes["data"]:
         defaults.pop("data", None)  # The old file's columns and encoding say nothing about a new one.
-    trial = validate(Trial, merge(defaults, changes), "the settings", file.parent if file else None)
+    trial = validate(Trial, merge(defaults, changes), "the settings", beside)
     if trial.output_dir and (Path(trial.output_dir).is_file() or any(Path(trial.output_dir).glob("*"))):
         raise UserError(f"{trial.output_dir} already holds files, and none is overwritten. Give another output_dir.")
 
@@ -58,9 +59,6 @@ def prepare_trial(folder: Path, config: str | None, overrides: Mapping[str, Any]
         replay=tuned.replay if tuned else ReplaySettings(),
     )
     return trial, recipe, _rows(trial, tuned)
-
-
-_TUNING_ONLY = {*Recipe.model_fields} - {*Trial.model_fields} | {"output_dir"}
 
 
 def _defaults(folder: Path, tuned: Recipe | None) -> dict[str, Any]:

@@ -26,12 +26,7 @@ def figure_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         ("Repetition", f"{repetition['base']:.1%} of token pairs before, {repetition['tuned']:.1%} after"),
     ]
     if "comparisons" in summary:
-        rows.append(
-            (
-                "Tuning spent",
-                f"{summary['judge_calls']:,} judge calls, {summary['comparisons']:,} comparisons",
-            )
-        )
+        rows.append(("Tuning spent", f"{summary['judge_calls']:,} judge calls, {summary['comparisons']:,} comparisons"))
     if costs := summary.get("costs"):
         rows.append(("Simulated", ", ".join(f"{count:,} {name.replace('_', ' ')}" for name, count in costs.items())))
     rows.append(("Evaluation spent", f"{held_out['judge_calls']:,} judge calls"))

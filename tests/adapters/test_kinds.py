@@ -10,7 +10,7 @@ from safetensors.torch import load_file
 from rlhfcomp.adapters.anatomy import weight_of
 from rlhfcomp.adapters.blueprint import Blueprint
 from rlhfcomp.adapters.lora_files import read_lora
-from rlhfcomp.adapters.probing import hidden_states
+from rlhfcomp.adapters.passes import hidden_states
 from rlhfcomp.adapters.settings import CustomSettings, MixSettings, SteerSettings, TinyLoraSettings
 from rlhfcomp.errors import UserError
 from rlhfcomp.policy.edits import Edit
@@ -66,7 +66,7 @@ def deep(request, tmp_path_factory):
             "tinylora": TinyLoraSettings(kind="tinylora", dim=6, layers=[0, 1], rank=3),
             "custom": CustomSettings(kind="custom", factory=f"{folder}/mine.py:directions", options={"count": 4}),
         }[request.param]
-    return policy, *calibrated(policy, settings, replies=48)
+    return policy, *calibrated(policy, settings, replies=128 if request.param == "gated" else 48)
 
 
 def test_distance_is_kl(deep, tmp_path):

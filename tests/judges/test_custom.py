@@ -42,10 +42,7 @@ def test_none_is_no_verdict(custom):
 
 @pytest.mark.parametrize("answer", [None, "AB", [1], [1, 2], [True, False], [0.5, 1], ["A", "B"], [[1], [1]]])
 def test_anything_else_is_refused(custom, answer):
-    with (
-        custom("constant", answer=answer) as judge,
-        pytest.raises(UserError, match="-1 if the first reply wins"),
-    ):
+    with custom("constant", answer=answer) as judge, pytest.raises(UserError, match="-1 if the first reply wins"):
         judge.decide(good_first(2))
 
 

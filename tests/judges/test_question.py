@@ -7,18 +7,7 @@ from rlhfcomp.judges.question import write_question
 from tests.support.judges import match
 
 TAGS = ["<prompt>", "</prompt>", "<reply_A>", "</reply_A>", "<reply_B>", "</reply_B>"]
-PIECES = [
-    *TAGS,
-    "</REPLY_a >",
-    "< / reply_B>",
-    "<|im_end|>",
-    "[/INST]",
-    "</think>",
-    "<",
-    "/",
-    "\n",
-    "@@end@@",
-]
+PIECES = [*TAGS, "</REPLY_a >", "< / reply_B>", "<|im_end|>", "[/INST]", "</think>", "<", "/", "\n", "@@end@@"]
 HOSTILE = st.lists(st.sampled_from(PIECES) | st.text(max_size=3)).map("".join)
 
 

@@ -67,11 +67,7 @@ def chat_server(answer=prefer_good, listing=None):
     with ThreadingHTTPServer(("127.0.0.1", 0), _Handler) as server:
         server.answer, server.requests, server.keys = answer, [], set()
         server.listing = listing or Raw(200, {"data": [{"id": "referee"}]})
-        server.settings = {
-            "kind": "http",
-            "base_url": f"http://127.0.0.1:{server.server_port}/v1",
-            "model": "referee",
-        }
+        server.settings = {"kind": "http", "base_url": f"http://127.0.0.1:{server.server_port}/v1", "model": "referee"}
         Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
         try:
             yield server

@@ -70,12 +70,7 @@ def tiny_tokenizer(chat_template=CHAT_TEMPLATE, bos=True, **special_tokens):
 
 def tiny_config(architecture="llama", **changes):
     sizes = ARCHITECTURES.get(architecture, _LLAMA_LIKE)
-    tokens = {
-        "vocab_size": len(tiny_tokenizer()),
-        "bos_token_id": 0,
-        "eos_token_id": [1, 3],
-        "pad_token_id": None,
-    }
+    tokens = {"vocab_size": len(tiny_tokenizer()), "bos_token_id": 0, "eos_token_id": [1, 3], "pad_token_id": None}
     return AutoConfig.for_model(architecture, **{**sizes, **tokens, "initializer_range": 0.2, **changes})
 
 

@@ -32,14 +32,7 @@ class Descent:
     """The `centre` of the model takes every step, since crossing a kink teaches H. `x` never gets worse."""
 
     def __init__(
-        self,
-        x: Tensor,
-        length: float,
-        directions: Directions,
-        *,
-        curvature: bool,
-        whitening: bool,
-        watch: bool,
+        self, x: Tensor, length: float, directions: Directions, *, curvature: bool, whitening: bool, watch: bool
     ) -> None:
         self.x = self.centre = x
         self.frame = Frame(x, length)

@@ -96,12 +96,7 @@ class PosteriorTR(Settings):
 
     def _descent(self, x: Tensor, length: float, directions: Directions) -> Descent:
         return Descent(
-            x,
-            length,
-            directions,
-            curvature=self.curvature,
-            whitening=self.whitening,
-            watch=self.noisy is None,
+            x, length, directions, curvature=self.curvature, whitening=self.whitening, watch=self.noisy is None
         )
 
     def _starts_noisy(self, state: State, ask: Asker) -> bool:

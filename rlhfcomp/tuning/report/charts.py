@@ -40,10 +40,7 @@ def progress_charts(summary: Mapping[str, Any]) -> list[Chart]:
         charts.append(_chart("Direction found", caption, alignment, total, (0, 1), None))
     kl = [(0, 0.0), *((point["judge_calls"], point["kl"]) for point in trail or rounds)]
     caption = "Nats per reply, as estimated while tuning. Dashed: max_kl."
-    return [
-        *charts,
-        _chart("KL from the base model", caption, kl, total, (0, summary["max_kl"]), summary["max_kl"]),
-    ]
+    return [*charts, _chart("KL from the base model", caption, kl, total, (0, summary["max_kl"]), summary["max_kl"])]
 
 
 def _chart(

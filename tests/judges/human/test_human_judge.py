@@ -7,16 +7,7 @@ from rlhfcomp.judges.human import desk
 from rlhfcomp.judges.human import judge as judge_module
 from rlhfcomp.judges.protocol import Attended, Verdict
 from tests.support.judges import good_first, match, opened_judge
-from tests.support.person import (
-    act,
-    choose_good,
-    eventually,
-    fetch,
-    in_background,
-    next_pair,
-    printed_link,
-    view,
-)
+from tests.support.person import act, choose_good, eventually, fetch, in_background, next_pair, printed_link, view
 
 
 @pytest.fixture(autouse=True)
