@@ -1,5 +1,6 @@
 """Choose the subcommand, and turn a user's error into a message."""
 
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -20,6 +21,8 @@ COMMANDS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     command, *arguments = (sys.argv[1:] if argv is None else argv) or ["--help"]
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A reply may hold what the terminal's encoding lacks.
     try:
         if command in ("-h", "--help"):
             print(_usage())

@@ -81,7 +81,7 @@ def optimizer_for(recipe: Recipe) -> Optimizer:
     method = recipe.optimizer.method
     options = default_options(method, recipe.feedback)
     if options and recipe.feedback == "replay" and recipe.adapter.whiten:
-        options = options | {"tolerance": _REPLAY_TOLERANCE}
+        options = options | {"tolerance": min(_REPLAY_TOLERANCE, (2 * recipe.max_kl) ** 0.5 / 100)}
     return build_optimizer(method, options | (recipe.optimizer.model_extra or {}))
 
 

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -94,7 +95,7 @@ def test_every_key_has_a_line_of_help():
     assert [key.name for key in keys_of(Recipe) if not key.field.description] == []
 
 
-def test_help_loads_no_heavy_library():
+def test_help_loads_no_heavy_library_and_suits_any_terminal():
     program = f"""
 import sys
 from contextlib import suppress
@@ -104,6 +105,7 @@ for command in {list(COMMANDS)}:
         main([command, "--help"])
 sys.exit(", ".join({{"torch", "transformers", "numpy", "pyarrow", "openai"}} & set(sys.modules)) or 0)
 """
-    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    narrow_terminal = os.environ | {"PYTHONIOENCODING": "ascii"}
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, env=narrow_terminal)
     assert (done.returncode, done.stderr) == (0, "")
     assert "--adapter.dim" in done.stdout

@@ -12,12 +12,12 @@ from rlhfcomp.optimizers.posterior_tr import radius
 from rlhfcomp.optimizers.posterior_tr.cuts import Asker
 
 _PROBE = 0.3
-_GALLOP = 1.25
-"""How strides grow until a coordinate has passed its optimum."""
+_GALLOP = 1.2
+"""Strides grow ever faster, by powers of this, until a coordinate has passed its optimum."""
 _LEVER = 16
 """How many strides the other coordinates are moved in a test, so that even a weak coupling shows."""
 _FIRST_TESTS = 6
-_SPARE_BITS = 6
+_SPARE_BITS = 8
 
 
 class Brackets:
@@ -63,7 +63,7 @@ class Brackets:
         passed = signs == self._stride.sign()
         self._closed |= passed
         self._streaks = (self._streaks + 1).where(~passed, 0)
-        self._stride = -signs * self._stride.abs() * torch.where(self._closed, 0.5, _GALLOP)
+        self._stride = -signs * self._stride.abs() * torch.where(self._closed, 0.5, _GALLOP**self._streaks)
 
     def _passes_first_test(self, ask: Asker, index: int) -> bool:
         """A little off the start, where a symmetry could hide the coupling."""
