@@ -55,5 +55,6 @@ def differentiate(
         return [(part.sum(dim=0), 0.0 if row else draws.T @ draws) for row, part in enumerate(by_reply)]
 
     with advancing("Probing", len(replies), "replies") as advance:
-        scores, fishers = zip(*map_in_batches(work, replies, full_length, policy.settings.batch_tokens), strict=True)
+        found = map_in_batches(work, replies, full_length, policy.settings.batch_tokens, device)
+    scores, fishers = zip(*found, strict=True)
     return Derivatives(torch.stack(scores), sum(fishers) / (FISHER_DRAWS * len(replies)))

@@ -46,7 +46,7 @@ class LocalModel:
     def answers(self, showings: Sequence[Match]) -> Generator[tuple[int, Answer], None, None]:
         questions = [self._fit(showing) for showing in showings]
         fitting = [tokens for tokens in questions if tokens]
-        readings = iter(map_in_batches(self._read, fitting, len, _BATCH_TOKENS) if fitting else [])
+        readings = iter(map_in_batches(self._read, fitting, len, _BATCH_TOKENS, self._model.device) if fitting else [])
         for place, tokens in enumerate(questions):
             if tokens:
                 yield place, self._interpret(*next(readings))

@@ -41,7 +41,7 @@ class RewardModel:
     def __call__(self, prompts: Sequence[Prompt], replies: Sequence[str]) -> list[float]:
         encodings = [self._fit(prompt, reply) for prompt, reply in zip(prompts, replies, strict=True)]
         batch_tokens = 1 if self._pad is None or self._pad < 0 else _BATCH_TOKENS
-        return map_in_batches(self._score, encodings, _length, batch_tokens)
+        return map_in_batches(self._score, encodings, _length, batch_tokens, self._model.device)
 
     def _fit(self, prompt: Prompt, reply: str) -> Encoding:
         """Cut the start of the prompt until the text fits. The reply loses its end only if it is too long alone."""

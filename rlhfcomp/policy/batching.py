@@ -15,12 +15,16 @@ from rlhfcomp.errors import UserError
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 
+_WORTH_HALVING = 48
+"""On a CPU, fewer rows than this spend their time on reading the weights, which each half would do again."""
+
 
 def map_in_batches(
     work: Callable[[list[Item]], Sequence[Output]],
     items: Sequence[Item],
     length: Callable[[Item], int],
     max_tokens: int,
+    device: torch.device,
 ) -> list[Output]:
     """Run `work` on items of similar length, at most `max_tokens` with padding at once. Keeps the order."""
     lengths = [max(1, length(item)) for item in items]
@@ -39,7 +43,7 @@ def map_in_batches(
             )
         return attempt(batch[: len(batch) // 2]) + attempt(batch[len(batch) // 2 :])
 
-    batches = plan_batches(lengths, max_tokens, ranks.count())
+    batches = plan_batches(lengths, max_tokens, _shares(lengths, max_tokens, device))
     outputs = dict(zip(chain(*batches), chain(*ranks.deal(attempt, batches)), strict=True))
     return [outputs[index] for index in range(len(items))]
 
@@ -58,6 +62,13 @@ def plan_batches(lengths: Sequence[int], max_tokens: int, processes: int) -> lis
 
     wanted = math.ceil(len(pack(max_tokens)) / processes) * processes
     return pack(bisect_left(range(max_tokens), True, key=lambda tokens: len(pack(tokens)) <= wanted))
+
+
+def _shares(lengths: Sequence[int], max_tokens: int, device: torch.device) -> int:
+    """One CPU process forms the same batches as two. A batch's shape sets its rounding, which sampling magnifies."""
+    if device.type != "cpu" or ranks.count() > 2:
+        return ranks.count()
+    return 2 if len(lengths) >= _WORTH_HALVING or sum(lengths) > max_tokens else 1
 
 
 def _is_out_of_memory(error: RuntimeError) -> bool:

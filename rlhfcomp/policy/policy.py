@@ -64,7 +64,7 @@ class Policy:
         def length(request: Request) -> int:
             return len(self.context_of(request.prompt)) + room
 
-        return map_in_batches(work, requests, length, self.settings.batch_tokens)
+        return map_in_batches(work, requests, length, self.settings.batch_tokens, self.model.device)
 
     @torch.no_grad()
     def read(
@@ -95,7 +95,9 @@ class Policy:
             ]
 
         rows = list(zip(replies, variants or [0] * len(replies), strict=True))
-        return map_in_batches(work, rows, lambda row: full_length(row[0]), self.settings.batch_tokens)
+        return map_in_batches(
+            work, rows, lambda row: full_length(row[0]), self.settings.batch_tokens, self.model.device
+        )
 
     def kl_from_base(self, replies: Sequence[Reply], advance: Advance = unwatched) -> Tensor:
         """For traced replies, the sum over each one's positions of the exact next-token KL."""

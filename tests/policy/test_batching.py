@@ -29,9 +29,9 @@ def needing_room_for(limit):
 
 def test_batches_shrink_when_memory_runs_out():
     items = [3, 9, 1, 7, 5, 2]
-    assert map_in_batches(needing_room_for(10), items, int, 1000) == [-item for item in items]
+    assert map_in_batches(needing_room_for(10), items, int, 1000, torch.device("cpu")) == [-item for item in items]
 
 
 def test_one_sequence_that_does_not_fit_is_explained():
     with pytest.raises(UserError, match="9 tokens does not fit in memory"):
-        map_in_batches(needing_room_for(8), [3, 9], int, 1000)
+        map_in_batches(needing_room_for(8), [3, 9], int, 1000, torch.device("cpu"))

@@ -15,7 +15,7 @@ def test_two_processes_share_the_work_survive_a_kill_and_agree_with_one(project,
     assert done.stdout.count("Win rate") == 1
     assert summary_of(run)["judge_calls"] == summary_of(finished)["judge_calls"]
     assert rows_of(run / "verdicts.jsonl") == rows_of(finished / "verdicts.jsonl")
-    torch.testing.assert_close(load(weights_of(run)), load(weights_of(finished)), atol=1e-3, rtol=1e-2)
+    torch.testing.assert_close(load(weights_of(run)), load(weights_of(finished)), atol=1e-6, rtol=1e-6)
 
 
 def test_an_error_in_one_process_ends_both_with_its_message(project, tmp_path):
