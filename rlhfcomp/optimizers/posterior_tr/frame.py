@@ -55,7 +55,7 @@ class Frame:
         `measured` is `after` as the sweep gave it. What wrong units explain of it is not blamed on this plane.
         """
         stretch = self.units.learn(self.axes / self._scale, self._inverse, before, measured, self.drift)
-        blame = 1 / (1 + 5 * self.units.evidence)
+        blame = 1 - self.units.share_of_blame
         curvature = math.exp(blame * (0.23 + 0.25 * self.drift - 0.35 * self.surprise))
         coupling = blame * (0.21 + 0.31 * self.drift)
         change = (curvature**-0.5 - 1) * before + coupling * after

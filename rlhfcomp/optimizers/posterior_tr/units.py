@@ -11,7 +11,7 @@ from torch import Tensor
 _MEMORY = 0.33
 _EVIDENCE_RATE = 0.2
 _DRIFT_GAIN, _EVIDENCE_GAIN = 0.03, 0.4
-_ENOUGH_EVIDENCE = 0.18
+_ENOUGH_EVIDENCE = 0.19
 _MOST_SKEW = 1.15
 
 
@@ -19,12 +19,13 @@ class Units:
     def __init__(self, like: Tensor) -> None:
         self._recent = torch.zeros_like(like)
         self._correlation = 0.0
+        """How well the coordinates that kept their sign foretell those that keep it next."""
         self._skew = 1.0
 
     @property
-    def evidence(self) -> float:
-        """From 0 to 1: how well the coordinates that kept their sign foretell those that keep it next."""
-        return max(self._correlation, 0.0)
+    def share_of_blame(self) -> float:
+        """How much of a new gradient wrong units explain. A weak correlation is also found in rotated problems."""
+        return 1 - 1 / (1 + 8 * max(self._correlation - _ENOUGH_EVIDENCE, 0.0))
 
     @property
     def to_blame(self) -> bool:
@@ -41,5 +42,5 @@ class Units:
         agreement = float(torch.cosine_similarity(pattern, self._recent, dim=0))
         self._correlation += _EVIDENCE_RATE * (agreement - self._correlation)
         self._recent = _MEMORY * self._recent + pattern
-        gain = _DRIFT_GAIN * drift + _EVIDENCE_GAIN * self.evidence
+        gain = _DRIFT_GAIN * drift + _EVIDENCE_GAIN * max(self._correlation, 0.0)
         return (gain * kept_sign * skew.mean() ** -3).nan_to_num(0.0).exp()
