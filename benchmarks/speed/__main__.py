@@ -2,6 +2,7 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 from benchmarks.speed.cells import measured
 from benchmarks.speed.race import race
@@ -9,7 +10,7 @@ from benchmarks.speed.scaling import growth, processes
 from benchmarks.speed.throughput import ADAPTERS, candidates, generation
 
 PARTS = ("race", "stories", "candidates", "generation", "processes", "growth")
-STORY_ADAPTERS = {
+STORY_ADAPTERS: dict[str, dict[str, Any]] = {
     "steer": {},
     "steer-4-gates": {"gates": 4, "dim": 128},
     "tinylora": {"kind": "tinylora", "layers": [-2, -1]},
