@@ -164,16 +164,29 @@ def test_a_reward_model_tunes_a_policy_with_no_chat_template(project, tmp_path):
     assert not is_zero(tmp_path / "run")
 
 
-def test_tuning_starts_on_top_of_an_adapter_and_exports_both(project, finished, tmp_path):
-    summary = project.finish(
-        tmp_path, "--adapter.start", finished / "adapter", "--adapter.kind", "tinylora", "--adapter.dim", 6
-    )
+def test_tuning_on_top_of_an_adapter_gains_on_it(project, finished, tmp_path):
+    flags = ("--budget.judge_calls", 2048, "--budget.comparisons", 600, "--seed", 1)
+    summary = project.finish(tmp_path, "--adapter.start", finished / "adapter", *flags)
     (_, first, first_kl), (_, both, both_kl) = (
         sample_through_peft(project.model, run / "adapter") for run in (finished, tmp_path)
     )
-    assert both > first
+    assert both > 1.1 * first
     assert both_kl > first_kl
     assert summary["held_out"]["kl"] <= 3.0
+
+
+def test_the_export_holds_the_start_adapter_beside_the_new_one(project, finished, tmp_path):
+    flags = ("--adapter.kind", "tinylora", "--adapter.dim", 6, "--adapter.layers", "[0]")
+    project.finish(tmp_path, "--adapter.start", finished / "adapter", *flags)
+    first, both = (
+        PeftModel.from_pretrained(AutoModelForCausalLM.from_pretrained(project.model), run / "adapter")
+        .merge_and_unload()
+        .state_dict()
+        for run in (finished, tmp_path)
+    )
+    changed = [name for name in first if not torch.allclose(first[name], both[name], atol=1e-6)]
+    assert changed
+    assert all(".layers.0." in name for name in changed)
 
 
 @pytest.mark.parametrize("method", METHODS)
