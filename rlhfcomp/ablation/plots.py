@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +11,10 @@ from rlhfcomp.ablation.measure import AXES
 from rlhfcomp.ablation.sweep import Run
 from rlhfcomp.ablation.tables import grouped
 from rlhfcomp.errors import import_extra
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.figure import Figure
 
 _LABELS = {"points": "points evaluated", "judge_calls": "judge calls", "seconds": "processor seconds"}
 
@@ -46,9 +51,16 @@ def plot(runs: Sequence[Run], axis: str, path: Path) -> None:
         if is_loss:
             panel.set_ylim(bottom=least - max(start - least, 1e-6) / 20)
         panel.grid(alpha=0.25)
-    legend = figure.legend(
-        panel.lines, list(methods), loc="outside upper center", ncols=min(len(methods), columns + 2), frameon=False
-    )
-    for text in legend.get_texts():
-        text.set_parse_math(False)
+    _add_legend(figure, panel.lines, list(methods))
     figure.savefig(path, dpi=90)
+
+
+def _add_legend(figure: "Figure", lines: Sequence["Artist"], labels: list[str]) -> None:
+    """In as many columns as fit."""
+    for columns in range(len(labels), 0, -1):
+        legend = figure.legend(lines, labels, loc="outside upper center", ncols=columns, frameon=False)
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+        if columns == 1 or legend.get_window_extent().width <= figure.bbox.width:
+            return
+        legend.remove()
