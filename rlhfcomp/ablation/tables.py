@@ -12,9 +12,9 @@ from rlhfcomp.ablation.sweep import Run
 
 Grouped = dict[str, dict[str, list[Run]]]
 """By problem, then by method."""
+Style = Callable[[float], str]
 
 _COLUMNS = ("problem", "method", "options", "seed", "budget", *AXES, "own_seconds", "peak_mb", "reached", "value")
-_COUNT = ",.0f"
 _HELD_OUT = {"win_rate": "Held-out win rate", "pair_accuracy": "Held-out pair accuracy", "kl": "Held-out KL"}
 
 
@@ -41,27 +41,27 @@ def as_markdown(runs: Sequence[Run], has_target: bool) -> str:
     functions = {name: methods for name, methods in groups.items() if "kl" not in next(iter(methods.values()))[0]}
     recipes = {name: methods for name, methods in groups.items() if name not in functions}
 
-    def add(title: str, cases: Grouped, figure: Callable[[Run], float], style: str, ratios: bool = False) -> None:
+    def add(title: str, cases: Grouped, figure: Callable[[Run], float], style: Style, ratios: bool = False) -> None:
         if cases:
             tables.append(f"## {title}\n\n{_table(cases, figure, style, ratios)}")
 
     if has_target:
-        add("Comparisons to the target (a failure counts as the budget; * marks any)", functions, _cost, _COUNT, True)
-        add("Points evaluated", functions, lambda run: run["points"], _COUNT, True)
+        add("Comparisons to the target (a failure counts as the budget; * marks any)", functions, _cost, _count, True)
+        add("Points evaluated", functions, lambda run: run["points"], _count, True)
     else:
-        add("Share of the gap left", functions, lambda run: max(run["value"], 1e-16), ".3g", True)
-    add("Replay loss at the end", recipes, lambda run: run["value"], ".5f")
+        add("Share of the gap left", functions, lambda run: max(run["value"], 1e-16), "{:.3g}".format, True)
+    add("Replay loss at the end", recipes, lambda run: run["value"], "{:.5f}".format)
     firsts = {(name, run["seed"]): run for name, methods in recipes.items() for run in next(iter(methods.values()))}
     title = "Comparisons that the first method needs to reach each method's final loss"
-    add(title, recipes, lambda run: _first_at(firsts[run["problem"], run["seed"]], run["value"]), _COUNT)
+    add(title, recipes, lambda run: _first_at(firsts[run["problem"], run["seed"]], run["value"]), _count)
     for key, title in _HELD_OUT.items():
         if any(run.get(key) is not None for run in runs):
-            add(title, recipes, lambda run, key=key: math.nan if run[key] is None else run[key], ".2f")  # type: ignore[misc]
+            add(title, recipes, lambda run, key=key: math.nan if run[key] is None else run[key], "{:.2f}".format)  # type: ignore[misc]
     add(
         "The method's own milliseconds a comparison",
         groups,
         lambda run: 1e3 * run["own_seconds"] / max(run["comparisons"], 1),
-        ".2f",
+        "{:.2f}".format,
     )
     return (
         "Each figure is the median over seeds. The settings chosen are in results.csv.\n\n" + "\n\n".join(tables) + "\n"
@@ -72,19 +72,21 @@ def _cost(run: Run) -> float:
     return run["comparisons"] if run["reached"] else run["budget"]
 
 
+def _count(value: float) -> str:
+    return "never" if value == math.inf else f"{value:,.0f}"
+
+
 def _first_at(run: Run, value: float) -> float:
     return next((point[0] for point in run["curve"] if point[-1] <= value), math.inf)
 
 
-def _table(cases: Grouped, figure: Callable[[Run], float], style: str, ratios: bool) -> str:
+def _table(cases: Grouped, figure: Callable[[Run], float], style: Style, ratios: bool) -> str:
     names = list(next(iter(cases.values())))
-    never = "never" if style == _COUNT else "inf"
     medians = {case: [median(map(figure, runs)) for runs in methods.values()] for case, methods in cases.items()}
     rows = [["Problem", *names], ["---", *["---:"] * len(names)]]
     for case, methods in cases.items():
         marks = ["*" * (figure is _cost and not all(run["reached"] for run in runs)) for runs in methods.values()]
-        cells = (never if value == math.inf else format(value, style) for value in medians[case])
-        rows.append([case, *(cell + mark for cell, mark in zip(cells, marks, strict=True))])
+        rows.append([case, *(style(value) + mark for value, mark in zip(medians[case], marks, strict=True))])
     if ratios and all(value > 0 for row in medians.values() for value in row):
         means = (geometric_mean(row[column] / row[0] for row in medians.values()) for column in range(len(names)))
         rows.append(["Geometric mean of the ratio to the first", *(f"{mean:.2f}" for mean in means)])
