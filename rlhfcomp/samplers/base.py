@@ -11,6 +11,7 @@ from rlhfcomp.policy.replies import Reply
 from rlhfcomp.policy.templates import Tokens
 from rlhfcomp.progress import Advance, unwatched
 from rlhfcomp.samplers.requests import Request
+from rlhfcomp.samplers.settings import SamplerSettings
 
 SAMPLERS = {
     "in_process": "rlhfcomp.samplers.in_process:InProcessSampler",
@@ -52,5 +53,5 @@ class Sampler(ABC):
         )
 
 
-def build_sampler(policy: Policy, kind: str = "in_process") -> Sampler:
-    return resolve_name(SAMPLERS[kind])(policy)
+def build_sampler(policy: Policy, settings: SamplerSettings | None = None) -> Sampler:
+    return resolve_name(SAMPLERS[settings.kind if settings else "in_process"])(policy)

@@ -14,7 +14,7 @@ from rlhfcomp.training.recipe import Recipe, stored_recipe
 
 # The data's fingerprint shows whether these keys changed the rows.
 _DATA_KEYS = [f"data.{key}" for key in DataSettings.model_fields if key != "held_out"]
-_FREE_KEYS = ("output_dir", "trackers", "budget", "generation.batch_tokens", *_DATA_KEYS)
+_FREE_KEYS = ("output_dir", "trackers", "budget", "sampler", "generation.batch_tokens", *_DATA_KEYS)
 _FREE_JUDGE_KEYS = ("concurrency", "retries", "timeout", "port", "api_key_env")
 """These keys say how the work is done, not what its result is, so a resumed run may change them."""
 

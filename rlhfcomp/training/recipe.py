@@ -15,6 +15,7 @@ from rlhfcomp.feedback.settings import MODES, Mode, ModeName, ReplaySettings
 from rlhfcomp.judges.kinds import JudgeSettings
 from rlhfcomp.policy.settings import GenerationSettings
 from rlhfcomp.runs.folder import RunFolder
+from rlhfcomp.samplers.settings import InProcessSettings, SamplerSettings
 from rlhfcomp.storage import read_record
 
 VERDICT_TR = "verdict-tr"
@@ -83,6 +84,8 @@ class Recipe(Settings):
     """Details of the default method."""
     generation: GenerationSettings = GenerationSettings()
     """How replies are sampled."""
+    sampler: SamplerSettings = InProcessSettings()
+    """What writes them."""
     budget: BudgetSettings = BudgetSettings()
     """What tuning may spend. Raise it to extend a finished run."""
     evaluation: EvaluationSettings = EvaluationSettings()
