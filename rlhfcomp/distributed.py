@@ -78,11 +78,13 @@ def advance_for_all(advance: Advance) -> Advance:
     return lambda amount: advance(amount * processes)
 
 
-def device_and_dtype() -> tuple[torch.device, torch.dtype]:
+def device() -> torch.device:
+    return Accelerator().device
+
+
+def mixed_precision() -> torch.dtype | None:
     """With no gradients to keep, mixed precision simply means that models are held in that type."""
-    accelerator = Accelerator()
-    halves = {"bf16": torch.bfloat16, "fp16": torch.float16}
-    return accelerator.device, halves.get(accelerator.mixed_precision, torch.float32)
+    return {"bf16": torch.bfloat16, "fp16": torch.float16}.get(Accelerator().mixed_precision)
 
 
 @contextmanager

@@ -13,6 +13,8 @@ from rlhfcomp.evaluation.metrics import win_rate
 from rlhfcomp.judges.biases import LengthBias
 from rlhfcomp.judges.kinds import JudgeSettings
 from rlhfcomp.judges.protocol import Interactive, Judge, Match, Verdict
+from rlhfcomp.judges.settings import LocalSettings, RewardModelSettings
+from rlhfcomp.policy.settings import DtypeName
 from rlhfcomp.progress import advancing
 
 _PAIRS_AT_ONCE = 32
@@ -23,6 +25,8 @@ class Check(Settings):
     """The judge to measure."""
     data: DataSettings
     """Pairs with the better reply marked. Set data.path."""
+    dtype: DtypeName = "auto"
+    """The type that a judge's model is held in. auto is the fastest that the device does well."""
     pairs: int = Field(default=100, ge=1)
     """The most pairs to ask about, drawn at random."""
     seed: int = Field(default=0, ge=0)
@@ -55,10 +59,13 @@ def _as_match(pair: Pair, label: Verdict) -> Match:
 
 def _build(check: Check) -> Judge:
     # These import torch, which takes seconds.
-    from rlhfcomp.distributed import device_and_dtype
+    from rlhfcomp import distributed
     from rlhfcomp.judges.build import build_judge
+    from rlhfcomp.policy.precision import resolve_dtype
 
-    device, dtype = device_and_dtype()
+    device = distributed.device()
+    model = check.judge.model if isinstance(check.judge, LocalSettings | RewardModelSettings) else None
+    dtype = resolve_dtype(check.dtype, device, model)
     return build_judge(check.judge, str(device), check.seed, dtype)
 
 

@@ -16,6 +16,7 @@ from rlhfcomp.policy.edits import Edit
 from rlhfcomp.policy.loading import load_causal_lm
 from rlhfcomp.policy.lora_files import read_lora
 from rlhfcomp.policy.policy import open_policy
+from rlhfcomp.policy.precision import resolve_dtype
 from rlhfcomp.report.text import terminal_text
 from rlhfcomp.runs.folder import RunFolder
 from rlhfcomp.samplers.base import build_sampler
@@ -27,7 +28,8 @@ def evaluate_saved_adapter(
 ) -> dict[str, Any]:
     """Print the summary, write it to `config.output_dir` if that is set, and return it."""
     output = RunFolder(Path(config.output_dir)) if config.output_dir else None
-    device, dtype = distributed.device_and_dtype()
+    device = distributed.device()
+    dtype = resolve_dtype(config.dtype, device, config.model)
     with ExitStack() as stack:
         judges = {}
         if config.judge:

@@ -5,12 +5,14 @@ from pydantic import Field
 from rlhfcomp.config.settings import Location, Settings
 from rlhfcomp.data.settings import DataSettings
 from rlhfcomp.judges.kinds import JudgeSettings
-from rlhfcomp.policy.settings import GenerationSettings
+from rlhfcomp.policy.settings import DtypeName, GenerationSettings
 
 
 class EvalConfig(Settings):
     model: Location
     """The base model."""
+    dtype: DtypeName = "auto"
+    """The type that the model and the judge are held in. auto is the fastest that the device does well."""
     data: DataSettings
     """The prompts. Of a new file, the first data.held_out are used."""
     judge: JudgeSettings | None = None

@@ -1,8 +1,12 @@
-"""The `generation` section of a recipe."""
+"""The keys that say how a model is held, and the `generation` section of a recipe."""
+
+from typing import Literal
 
 from pydantic import Field
 
 from rlhfcomp.config.settings import Settings
+
+DtypeName = Literal["auto", "float32", "bfloat16", "float16"]
 
 
 class GenerationSettings(Settings):

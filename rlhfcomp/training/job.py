@@ -6,12 +6,13 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import torch
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
+from rlhfcomp import distributed
 from rlhfcomp.adapters.builder import AdapterBuilder
 from rlhfcomp.data.records import Pair, Prompt
 from rlhfcomp.data.rows import Rows
-from rlhfcomp.distributed import device_and_dtype
 from rlhfcomp.evaluation.held_out import Evaluation, evaluate
 from rlhfcomp.feedback.base import FeedbackInputs
 from rlhfcomp.feedback.budgeted_judge import BudgetedJudge
@@ -24,6 +25,8 @@ from rlhfcomp.policy.context_window import check_prompts_fit, prompts_that_fit
 from rlhfcomp.policy.edits import Edit
 from rlhfcomp.policy.loading import load_causal_lm
 from rlhfcomp.policy.policy import Policy, open_policy
+from rlhfcomp.policy.precision import dtype_name, resolve_dtype
+from rlhfcomp.progress import say
 from rlhfcomp.samplers.base import Sampler, build_sampler
 from rlhfcomp.timing import Stopwatch
 from rlhfcomp.training.recipe import VERDICT_TR, Recipe
@@ -40,6 +43,7 @@ class InMemory:
 @dataclass(frozen=True)
 class Job:
     recipe: Recipe
+    """With the choices that were left open filled in, as the run folder stores it."""
     rows: Rows
     sampler: Sampler
     judge: Judge | None
@@ -93,7 +97,9 @@ def open_job(
 ) -> Iterator[Job]:
     """The judges load first, since their mistakes are quicker to find than the model is to load."""
     given = given or InMemory()
-    device, dtype = (given.model[0].device, None) if given.model else device_and_dtype()
+    device = given.model[0].device if given.model else distributed.device()
+    recipe = _settled(recipe, device, given.model[0] if given.model else None)
+    dtype = resolve_dtype(recipe.dtype, device)
 
     with ExitStack() as stack:
 
@@ -109,6 +115,18 @@ def open_job(
         check_prompts_fit(policy, rows.held_out_prompts, "held-out")
         sampler = stack.enter_context(closing(build_sampler(policy, recipe.sampler)))
         yield Job(recipe, rows, sampler, judge, evaluation_judge, clock or Stopwatch())
+
+
+def _settled(recipe: Recipe, device: torch.device, in_memory: PreTrainedModel | None) -> Recipe:
+    """Fill in what a resumed run must not decide anew."""
+    if in_memory is None:
+        dtype = dtype_name(resolve_dtype(recipe.dtype, device, recipe.model))
+    else:
+        own = dtype_name(in_memory.dtype)
+        dtype = own if recipe.dtype == "auto" else recipe.dtype
+        if dtype != own:
+            say(f"The model in memory stays in {own}. Only the judges are held in {dtype}.")
+    return recipe.model_copy(update={"dtype": dtype})
 
 
 def optimizer_for(recipe: Recipe) -> Optimizer | None:

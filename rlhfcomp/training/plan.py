@@ -28,11 +28,13 @@ def save_plan(folder: RunFolder, recipe: Recipe, fingerprint: str, plan: Sequenc
 
 
 def continued_recipe(folder: RunFolder, recipe: Recipe) -> Recipe:
-    """A run that began under other defaults keeps them, where the recipe names no adapter kind and no method."""
-    if not folder.holds_work() or not recipe.takes_default_method:
+    """Where the recipe leaves a choice open, a run keeps the one that it began with."""
+    if not folder.holds_work():
         return recipe
     stored = stored_recipe(folder)
-    if (stored.adapter.kind, stored.optimizer.method) != ("steer", "posterior-tr"):
+    if recipe.dtype == "auto":
+        recipe = recipe.model_copy(update={"dtype": stored.dtype})
+    if not recipe.takes_default_method or (stored.adapter.kind, stored.optimizer.method) != ("steer", "posterior-tr"):
         return recipe
     adapter = stored.adapter.model_copy(update={"start": recipe.adapter.start})
     return recipe.model_copy(update={"adapter": adapter, "optimizer": stored.optimizer})

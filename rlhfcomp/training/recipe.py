@@ -1,5 +1,6 @@
 """Everything that a run can be told. This file imports no torch, so that `--help` is quick."""
 
+import os
 from typing import Any, Self
 
 from pydantic import ConfigDict, Field, ModelWrapValidatorHandler, ValidationInfo, field_validator, model_validator
@@ -13,7 +14,7 @@ from rlhfcomp.data.rows import Rows
 from rlhfcomp.data.settings import DataSettings
 from rlhfcomp.feedback.settings import MODES, Mode, ModeName, ReplaySettings
 from rlhfcomp.judges.kinds import JudgeSettings
-from rlhfcomp.policy.settings import GenerationSettings
+from rlhfcomp.policy.settings import DtypeName, GenerationSettings
 from rlhfcomp.runs.folder import RunFolder
 from rlhfcomp.samplers.settings import InProcessSettings, SamplerSettings
 from rlhfcomp.storage import read_record
@@ -68,6 +69,8 @@ class EvaluationSettings(Settings):
 class Recipe(Settings):
     model: Location = Field(min_length=1)
     """A hub id, a folder, a .gguf file, or demo."""
+    dtype: DtypeName = "auto"
+    """The type that the model and the judges are held in. auto is the fastest that the device does well."""
     data: DataSettings
     """The prompts, or the pairs for dataset feedback. Set data.path."""
     judge: JudgeSettings | None = None
@@ -168,4 +171,8 @@ class Recipe(Settings):
 
 
 def stored_recipe(folder: RunFolder) -> Recipe:
-    return validate(Recipe, read_record(folder.manifest)["recipe"], source=f"the recipe in {folder.manifest}")
+    """Keys that did not exist when the run began take the values that it ran with."""
+    stored = read_record(folder.manifest)["recipe"]
+    halves = {"bf16": "bfloat16", "fp16": "float16"}
+    stored.setdefault("dtype", halves.get(os.environ.get("ACCELERATE_MIXED_PRECISION", ""), "float32"))
+    return validate(Recipe, stored, source=f"the recipe in {folder.manifest}")
