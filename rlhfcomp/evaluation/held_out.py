@@ -1,22 +1,25 @@
 """Base against tuned, by real generation on held-out prompts."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
 from rlhfcomp.data.records import Pair, Prompt
 from rlhfcomp.data.rows import prompts_of
-from rlhfcomp.evaluation.metrics import cautions, repetition, win_rate
+from rlhfcomp.evaluation.metrics import cautions, repetition
+from rlhfcomp.evaluation.strengths import at_strengths, prompts_for_each_strength
 from rlhfcomp.feedback.budgeted_judge import BudgetedJudge
 from rlhfcomp.judges.protocol import Judge, Match, Verdict
 from rlhfcomp.judges.vote import VoteJudge
 from rlhfcomp.policy.context_window import encode_pairs, prompts_that_fit
-from rlhfcomp.policy.edits import Edit
+from rlhfcomp.policy.edits import BASE, Edit
+from rlhfcomp.policy.instructions import as_reply_to, with_instruction
 from rlhfcomp.policy.policy import Policy
 from rlhfcomp.policy.replies import Reply, lengths_of, sum_by_reply, tokens_of, trace_of
 from rlhfcomp.progress import advancing
+from rlhfcomp.report.win_rates import Winner, gain_interval, tally, win_rate
 from rlhfcomp.runs.verdict_log import VerdictLog
 from rlhfcomp.samplers.base import Sampler
 from rlhfcomp.samplers.requests import Request
@@ -30,7 +33,7 @@ class Evaluation:
     figures: dict[str, Any]
     """The `held_out` section of a summary."""
     replies: list[dict[str, Any]]
-    """For each prompt: both replies, and the winner."""
+    """For each prompt: both replies, the winner, and as `instructed` the reply under each system prompt."""
     warnings: list[str]
 
 
@@ -42,8 +45,12 @@ class _Judged:
     calls: int
     by_voter: dict[str, dict[str, Any]]
 
+    @property
+    def winners(self) -> list[Winner]:
+        return [_WINNERS[verdict] for verdict in self.verdicts]
+
     def figures(self) -> dict[str, Any]:
-        return _tally(self.verdicts) | ({"by_judge": self.by_voter} if self.by_voter else {})
+        return tally(self.winners) | ({"by_judge": self.by_voter} if self.by_voter else {})
 
 
 def evaluate(
@@ -54,51 +61,144 @@ def evaluate(
     seed: int,
     max_reply_tokens: int,
     logs: Path | None = None,
+    strengths: Sequence[float] = (),
+    system_prompts: Sequence[str] = (),
 ) -> Evaluation:
     """Compare the policy under `edit` with its base model, on rows that tuning did not see.
 
     The first judge gives the headline win rate, and a second is reported as the tuning judge. A judge's verdicts
     are logged as LOGS-NAME. Rows that are pairs also give a pair accuracy, with replies of `max_reply_tokens` at most.
+    The first judge also sees the adapter at other `strengths`, and the base model under each of `system_prompts`.
     """
-    prompts = prompts_that_fit(sampler.policy, prompts_of(rows))
-    figures, replies = _compare_replies(sampler, edit, prompts, judges, seed, logs)
+    held_out = _HeldOut(sampler, edit, prompts_that_fit(sampler.policy, prompts_of(rows)), judges, seed, logs)
+    figures, replies = held_out.base_against_tuned()
+    # With no judge there is no win rate, and an adapter of zeros is the same at every strength.
+    if judges and strengths and len(replies) > 1 and any(change.up.any() for change in edit.layers.values()):
+        figures["strengths"] = held_out.at_strengths(strengths, [reply["winner"] for reply in replies])
+        figures["judge_calls"] += figures["strengths"]["judge_calls"]
+    for number, instruction in enumerate(system_prompts, start=1):
+        found, texts = held_out.under_system_prompt(instruction, f"system-prompt-{number}")
+        figures.setdefault("system_prompts", []).append(found)
+        figures["judge_calls"] += found["judge_calls"]
+        for index, reply in enumerate(replies):
+            reply.setdefault("instructed", []).append(texts.get(index))
     if pairs := [row for row in rows if isinstance(row, Pair)]:
         figures |= _pair_accuracy(sampler.policy, edit, pairs, max_reply_tokens)
     return Evaluation(figures, replies, cautions(figures))
 
 
-def _compare_replies(
-    sampler: Sampler, edit: Edit, prompts: Sequence[Prompt], judges: Mapping[str, Judge], seed: int, logs: Path | None
-) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-    """Both sides answer each prompt with the same sampling noise."""
-    requests = [Request(prompt, derive_seed(seed, "held-out", index)) for index, prompt in enumerate(prompts)]
-    with advancing("Evaluating", 3 * len(requests), "passes") as advance:
-        base = sampler.sample(requests, advance=advance)
-        tuned = sampler.sample(requests, edit, taps={}, advance=advance)
-        kl = sampler.policy.kl_from_base(tuned, advance)
+class _HeldOut:
+    """The base and the tuned replies, and their comparisons. All replies to a prompt share their sampling noise."""
 
-    matches = {
-        f"prompt-{index}": Match(before.prompt, before.text, after.text)
-        for index, (before, after) in enumerate(zip(base, tuned, strict=True))
+    def __init__(
+        self,
+        sampler: Sampler,
+        edit: Edit,
+        prompts: Sequence[Prompt],
+        judges: Mapping[str, Judge],
+        seed: int,
+        logs: Path | None,
+    ) -> None:
+        self._sampler, self._edit, self._judges, self._logs = sampler, edit, judges, logs
+        self._requests = [Request(prompt, derive_seed(seed, "held-out", index)) for index, prompt in enumerate(prompts)]
+        with advancing("Evaluating", 3 * len(prompts), "passes") as advance:
+            self._base = sampler.sample(self._requests, advance=advance)
+            self._tuned = sampler.sample(self._requests, edit, taps={}, advance=advance)
+            self._kl = sampler.policy.kl_from_base(self._tuned, advance)
+
+    def base_against_tuned(self) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+        matches = {f"prompt-{index}": _match(base, self._tuned[index]) for index, base in enumerate(self._base)}
+        headline = self._ask_first_judge(matches)
+        others = [_judge(judge, matches, _named(self._logs, name)) for name, judge in list(self._judges.items())[1:]]
+        base, tuned = _shape_of(self._base), _shape_of(self._tuned)
+        figures = {
+            "prompts": len(matches),
+            **headline.figures(),
+            "kl": self._kl.mean().item(),
+            **{name: {"base": base[name], "tuned": tuned[name]} for name in base},
+            "judge_calls": sum(result.calls for result in (headline, *others)),
+        }
+        if others:
+            figures["tuning_judge"] = others[0].figures()
+        replies = [
+            {"prompt": match.prompt.text, "base": match.first, "tuned": match.second, "winner": winner}
+            for match, winner in zip(matches.values(), headline.winners, strict=True)
+        ]
+        return figures, replies
+
+    def at_strengths(self, strengths: Sequence[float], winners_at_1: Sequence[Winner]) -> dict[str, Any]:
+        """The win rate against the base model at each strength, and at 1 on the same prompts."""
+        count = prompts_for_each_strength(len(self._requests))
+        cases = [(variant, index) for variant in range(len(strengths)) for index in range(count)]
+        requests = [replace(self._requests[index], variant=variant) for variant, index in cases]
+        with advancing("Trying other strengths", len(requests), "replies") as advance:
+            replies = self._sampler.sample(requests, at_strengths(self._edit, strengths), advance=advance)
+        matches = {
+            f"strength-{strengths[variant]}/prompt-{index}": _match(self._base[index], reply)
+            for (variant, index), reply in zip(cases, replies, strict=True)
+        }
+        judged, at_1 = self._ask_first_judge(matches, "strengths"), winners_at_1[:count]
+        points = [{"strength": 1.0, **tally(at_1), **_shape_of(self._tuned[:count])}]
+        for variant, strength in enumerate(strengths):
+            own = slice(variant * count, (variant + 1) * count)
+            figures = tally(judged.winners[own]) | _shape_of(replies[own])
+            points.append({"strength": strength, **figures, "gain_interval": gain_interval(at_1, judged.winners[own])})
+        points.sort(key=lambda point: point["strength"])
+        return {"prompts": count, "points": points, "judge_calls": judged.calls}
+
+    def under_system_prompt(self, instruction: str, name: str) -> tuple[dict[str, Any], dict[int, str]]:
+        """The figures of the base model under an instruction, and its replies by their prompts' indices."""
+        policy = self._sampler.policy
+        told = [with_instruction(policy, request.prompt, instruction) for request in self._requests]
+        fitting = set(prompts_that_fit(policy, told))
+        indices = [index for index, prompt in enumerate(told) if prompt in fitting]
+        if not indices:
+            return {"instruction": instruction, "prompts": 0, "judge_calls": 0}, {}
+        with advancing("Trying a system prompt", 2 * len(indices), "passes") as advance:
+            requests = [replace(self._requests[index], prompt=told[index]) for index in indices]
+            sampled = zip(indices, self._sampler.sample(requests, BASE, taps={}, advance=advance), strict=True)
+            replies = {index: as_reply_to(policy, self._requests[index].prompt, reply) for index, reply in sampled}
+            kl = policy.kl_from_base(list(replies.values()), advance)
+        against_base = self._ask_first_judge(
+            {f"prompt-{index}": _match(self._base[index], reply) for index, reply in replies.items()}, name
+        )
+        head_to_head = self._ask_first_judge(
+            {f"prompt-{index}": _match(reply, self._tuned[index]) for index, reply in replies.items()},
+            f"{name}-head-to-head",
+        )
+        figures = {
+            "instruction": instruction,
+            "prompts": len(replies),
+            "against_base": against_base.figures(),
+            "adapter_against_it": head_to_head.figures(),
+            "kl": kl.mean().item(),
+            **_shape_of(list(replies.values())),
+            "judge_calls": against_base.calls + head_to_head.calls,
+        }
+        return figures, {index: reply.text for index, reply in replies.items()}
+
+    def _ask_first_judge(self, matches: Mapping[str, Match], topic: str | None = None) -> _Judged:
+        """Each topic has its own log."""
+        if not self._judges:
+            return _Judged([None] * len(matches), calls=0, by_voter={})
+        name, judge = next(iter(self._judges.items()))
+        return _judge(judge, matches, _named(self._logs, f"{name}-{topic}" if topic else name))
+
+
+def _match(first: Reply, second: Reply) -> Match:
+    """Win rates are those of the second reply."""
+    return Match(first.prompt, first.text, second.text)
+
+
+def _shape_of(replies: Sequence[Reply]) -> dict[str, float]:
+    return {
+        "length": fmean(len(reply.tokens) for reply in replies),
+        "repetition": fmean(repetition(reply.tokens) for reply in replies),
     }
-    results = [_judge(judge, matches, logs and logs.with_name(f"{logs.name}-{name}")) for name, judge in judges.items()]
-    headline = results[0] if results else _Judged([None] * len(matches), calls=0, by_voter={})
-    sides = {"base": base, "tuned": tuned}
-    figures = {
-        "prompts": len(prompts),
-        **headline.figures(),
-        "kl": kl.mean().item(),
-        "length": {side: fmean(len(reply.tokens) for reply in replies) for side, replies in sides.items()},
-        "repetition": {side: fmean(repetition(reply.tokens) for reply in replies) for side, replies in sides.items()},
-        "judge_calls": sum(result.calls for result in results),
-    }
-    if len(results) > 1:
-        figures["tuning_judge"] = results[1].figures()
-    replies = [
-        {"prompt": match.prompt.text, "base": match.first, "tuned": match.second, "winner": _WINNERS[verdict]}
-        for match, verdict in zip(matches.values(), headline.verdicts, strict=True)
-    ]
-    return figures, replies
+
+
+def _named(logs: Path | None, name: object) -> Path | None:
+    return logs and logs.with_name(f"{logs.name}-{name}")
 
 
 def _pair_accuracy(policy: Policy, edit: Edit, pairs: Sequence[Pair], max_reply_tokens: int) -> dict[str, Any]:
@@ -122,10 +222,7 @@ def _pair_accuracy(policy: Policy, edit: Edit, pairs: Sequence[Pair], max_reply_
 def _judge(judge: Judge, matches: Mapping[str, Match], log: Path | None) -> _Judged:
     """Each judge of a vote is asked and logged apart, which gives the win rate by each at no further cost."""
     if isinstance(judge, VoteJudge):
-        each = [
-            _judge(voter.judge, matches, log and log.with_name(f"{log.name}-{number}"))
-            for number, voter in enumerate(judge.voters, start=1)
-        ]
+        each = [_judge(voter.judge, matches, _named(log, number)) for number, voter in enumerate(judge.voters, start=1)]
         verdicts = list(map(judge.count_votes, zip(*(own.verdicts for own in each), strict=True)))
         by_voter = {v.name: {"weight": v.weight, **own.figures()} for v, own in zip(judge.voters, each, strict=True)}
         return _Judged(verdicts, sum(own.calls for own in each), by_voter)
@@ -133,12 +230,3 @@ def _judge(judge: Judge, matches: Mapping[str, Match], log: Path | None) -> _Jud
     budgeted.expect(sum(budgeted.price(match.first, match.second) for match in matches.values()))
     with advancing("Judging held-out replies", len(matches), "pairs") as advance:
         return _Judged(budgeted.decide(matches, advance), budgeted.calls, by_voter={})
-
-
-def _tally(verdicts: list[Verdict | None]) -> dict[str, Any]:
-    """A pair without a verdict is left out. With no verdict at all, there is no win rate."""
-    winners = [_WINNERS[verdict] for verdict in verdicts]
-    outcomes = [{"tuned": 1.0, "tie": 0.5, "base": 0.0}[winner] for winner in winners if winner]
-    rate, interval = win_rate(outcomes) if outcomes else (None, None)
-    counts = {"wins": winners.count("tuned"), "ties": winners.count("tie"), "losses": winners.count("base")}
-    return {"win_rate": rate, "win_rate_interval": interval and list(interval), **counts}

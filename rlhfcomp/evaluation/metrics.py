@@ -1,29 +1,14 @@
 """The figures that evaluation reports, and the warnings that they call for."""
 
-import math
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from statistics import NormalDist, fmean
 from typing import Any
 
-_Z = NormalDist().inv_cdf(0.975)
-_GAMED_GAP = 0.1
+from rlhfcomp.report.win_rates import games_the_tuning_judge
+from rlhfcomp.report.win_rates import win_rate as win_rate
+
 _LENGTH_RATIO = 1.5
 _REPETITION_RISE = 0.05
-
-
-def win_rate(outcomes: Sequence[float]) -> tuple[float, tuple[float, float]]:
-    """The mean of outcomes that are 1, ½ or 0, and its 95% interval.
-
-    The interval is Agresti and Coull's: about two wins and two losses are added before the normal
-    approximation. It uses the outcomes' own variance, so ties narrow it.
-    """
-    added = _Z**2 / 2
-    count = len(outcomes) + 2 * added
-    centre = (sum(outcomes) + added) / count
-    variance = (sum(outcome**2 for outcome in outcomes) + added) / count - centre**2
-    half = _Z * math.sqrt(variance / count)
-    return fmean(outcomes), (max(0.0, centre - half), min(1.0, centre + half))
 
 
 def repetition(tokens: Sequence[int]) -> float:
@@ -45,18 +30,12 @@ def cautions(held_out: Mapping[str, Any]) -> list[str]:
                 "More verdicts or a larger max_kl may raise it, and more held-out prompts narrow the interval."
             )
 
-    ours, theirs = held_out.get("tuning_judge", {}), held_out["win_rate"]
-    if ours.get("win_rate") is not None and theirs is not None:
-        gap = ours["win_rate"] - theirs
-        if (
-            ours["win_rate_interval"][0] > 0.5
-            and gap > _GAMED_GAP
-            and ours["win_rate"] > held_out["win_rate_interval"][1]
-        ):
-            found.append(
-                f"Possible reward hacking: the tuning judge gives a win rate of {ours['win_rate']:.2f}, but the "
-                f"evaluation judge only {theirs:.2f}. The adapter may have learned to game the tuning judge."
-            )
+    if games_the_tuning_judge(held_out):
+        ours, theirs = held_out["tuning_judge"]["win_rate"], held_out["win_rate"]
+        found.append(
+            f"Possible reward hacking: the tuning judge gives a win rate of {ours:.2f}, but the "
+            f"evaluation judge only {theirs:.2f}. The adapter may have learned to game the tuning judge."
+        )
     before, after = held_out["repetition"]["base"], held_out["repetition"]["tuned"]
     if after - before > _REPETITION_RISE:
         found.append(

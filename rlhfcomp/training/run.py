@@ -53,9 +53,9 @@ def run_recipe(
             if has_more:
                 plan = trainer.plan(plan)
             say(f"Tuning on {len(rows.tuning):,} rows, with {len(rows.held_out):,} held out. {trainer.describe(plan)}")
-            distributed.on_main(lambda: save_plan(folder, recipe, fingerprint, plan, finished=False))
+            distributed.on_main(lambda: save_plan(folder, job.recipe, fingerprint, plan, finished=False))
             summary = _tune_and_evaluate(job, trainer, judge, plan, folder)
-            distributed.on_main(lambda: save_plan(folder, recipe, fingerprint, plan, finished=True))
+            distributed.on_main(lambda: save_plan(folder, job.recipe, fingerprint, plan, finished=True))
     return summary
 
 

@@ -1,29 +1,6 @@
-import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
-from rlhfcomp.evaluation.metrics import cautions, repetition, win_rate
-
-
-@pytest.mark.parametrize("chances", [(0.5, 0, 0.5), (0.2, 0.1, 0.7), (0.05, 0.8, 0.15), (0.03, 0, 0.97)])
-@pytest.mark.parametrize(("count", "floor"), [(16, 0.91), (128, 0.93)])  # Few outcomes make coverage jumpy.
-def test_the_interval_covers_the_truth_about_19_times_in_20(chances, count, floor):
-    truth = np.dot(chances, [0, 0.5, 1])
-    samples = np.random.default_rng(0).choice([0, 0.5, 1], size=(1000, count), p=chances)
-    intervals = np.array([win_rate(sample.tolist())[1] for sample in samples])
-    assert np.mean((intervals[:, 0] <= truth) & (truth <= intervals[:, 1])) > floor
-
-
-def test_without_ties_the_interval_is_agresti_and_coulls():
-    assert win_rate([1.0] * 70 + [0.0] * 30)[1] == pytest.approx((0.6039, 0.7813), abs=1e-4)
-
-
-@given(st.lists(st.sampled_from([0.0, 0.5, 1.0]), min_size=1))
-def test_swapping_the_sides_mirrors_the_interval(outcomes):
-    rate, (low, high) = win_rate(outcomes)
-    assert 0 <= low <= rate <= high <= 1
-    assert win_rate([1 - outcome for outcome in outcomes])[1] == pytest.approx((1 - high, 1 - low))
+from rlhfcomp.evaluation.metrics import cautions, repetition
 
 
 def test_repetition_counts_repeated_token_pairs():
