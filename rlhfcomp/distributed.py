@@ -7,6 +7,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
+from functools import cache
 from typing import Any, TypeVar
 
 import torch
@@ -53,11 +54,17 @@ def map_over_processes(work: Callable[[Item], Output], items: Sequence[Item]) ->
     finally:
         _working_alone = False
     shares: list[Any] = [None] * processes
-    dist.all_gather_object(shares, share)
+    dist.all_gather_object(shares, share, group=_cpu_group(dist.group.WORLD))
     for share in shares:
         if isinstance(share, Exception):
             raise share
     return [shares[place % processes][place // processes] for place in range(len(items))]
+
+
+@cache
+def _cpu_group(world: Any) -> Any:
+    """NCCL would stage what every process sends on each GPU, and a round's traces can be gigabytes."""
+    return world if "gloo" in dist.get_backend(world) else dist.new_group(backend="gloo", timeout=_TIMEOUT)
 
 
 def on_main(work: Callable[[], Output]) -> Output:

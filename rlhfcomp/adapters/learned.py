@@ -17,6 +17,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from typing import Self, TypeVar
 
 import torch
@@ -35,6 +36,7 @@ from rlhfcomp.policy.batching import map_in_batches
 from rlhfcomp.policy.edits import BASE, Edit, LowRank
 from rlhfcomp.policy.hooks import Tap, recording, rewriting, skipping
 from rlhfcomp.policy.layout import block_of
+from rlhfcomp.policy.linear_layers import shape_of
 from rlhfcomp.policy.policy import Policy
 from rlhfcomp.policy.replies import Reply, full_length, lengths_of, tokens_of
 from rlhfcomp.progress import Advance, say, unwatched
@@ -54,6 +56,8 @@ _GATE_POWER = 0.5
 _CALIBRATION_TOKENS = 4096
 _BACKWARD_MEMORY = 6
 """A token with its activations kept takes about this many times the memory, so batches are that much smaller."""
+_CPU_ACTIVATION_BYTES = 2**16
+"""On a CPU, what a backward pass may keep for each of `batch_tokens`: by default, 512 MB in all."""
 
 
 @dataclass(frozen=True)
@@ -147,16 +151,16 @@ class LearnedBuilder(AdapterBuilder):
         """The gates and axes, from replies of the base model or of a data set."""
         every = -(-int(lengths_of(replies).sum()) // _CALIBRATION_TOKENS)
 
-        def thinned(_: Reply, trace: Trace) -> Trace:
+        def thinned(_: Reply, trace: Trace) -> dict[str, Tensor]:
             return {name: value[::every].to("cpu", copy=True) for name, value in trace.items()}
 
         traces = self.differentiate(replies, BASE, thinned)
         readout = self._readout if self._readout and self._readout.layer == self.layers[-1] else None
         gates, axes = {}, {}
         for layer, sink in self._first_token_inputs(replies).items():
-            inputs, grads = (torch.cat([t[f"{layer} {name}"] for t in traces]).to(sink) for name in ("input", "grad"))
+            inputs, grads = (torch.cat([t.pop(f"{layer} {of}") for t in traces]).to(sink) for of in ("input", "grad"))
             # A first token's input can be a thousand times the usual size, so the gates are made blind to it.
-            inputs = inputs - torch.outer(inputs @ sink, sink)
+            inputs -= torch.outer(inputs @ sink, sink)
             if not (inputs.any() and grads.any()):
                 raise UserError(f"{layer} changes none of the model's predictions. Check adapter.layers.")
             holds_bias = readout is not None and layer == readout.layer
@@ -197,7 +201,7 @@ class LearnedBuilder(AdapterBuilder):
             return [summarize(reply, {name: parts[name][row] for name in parts}) for row, reply in enumerate(batch)]
 
         rows = list(zip(replies, variants or [0] * len(replies), strict=True))
-        max_tokens = max(1, policy.settings.batch_tokens // (1 if self._forward_only else _BACKWARD_MEMORY))
+        max_tokens = max(1, policy.settings.batch_tokens // (1 if self._forward_only else self._backward_memory()))
         # Replies to one prompt count as equally long, so that they land in one batch and share the prompt's work.
         longest = {reply.context: full_length(reply) for reply in sorted(replies, key=full_length)}
         with torch.no_grad():
@@ -226,14 +230,36 @@ class LearnedBuilder(AdapterBuilder):
             hidden = seen["hidden"][real]
         cotangent = policy.head.logprob_grad(hidden, tokens_of(replies)).to(hidden)
         grads = torch.autograd.grad(hidden, [outputs[layer] for layer in self.layers], cotangent)
-        trace = {f"{layer} grad": grad.reshape(*real.shape, -1) for layer, grad in zip(self.layers, grads, strict=True)}
+        trace = {
+            f"{layer} grad": grad.reshape(*real.shape, -1).to(real.device)
+            for layer, grad in zip(self.layers, grads, strict=True)
+        }
         return {name: value[real] for name, value in (trace | {name: seen[name] for name in taps}).items()}
+
+    def _backward_memory(self) -> int:
+        """A CPU swaps or kills where a GPU would raise an error, so there a wide model's batches are smaller still."""
+        model = self.policy.model
+        if model.device.type != "cpu":
+            return _BACKWARD_MEMORY
+        first = self.layout.residual_projections.index(self.layers[0])
+        values = sum(shape_of(model.get_submodule(name))[0] for block in self.layout.blocks[first:] for name in block)
+        # Activation functions and norms keep about half as much again as the linear layers put out.
+        return max(_BACKWARD_MEMORY, round(1.5 * values * model.dtype.itemsize / _CPU_ACTIVATION_BYTES))
 
     def _backward_obstacle(self) -> str | None:
         """Why no backward pass gets through this model, or None if one does."""
         probe = Reply(Prompt.from_text("probe"), "", context=(0, 1, 2), tokens=(3, 4, 5))
+
+        def check(inputs: Tensor, output: Tensor) -> Tensor:
+            # The gradient would still arrive, along the residual stream, and be wrong.
+            if inputs.requires_grad and torch.is_grad_enabled() and not output.requires_grad:
+                raise RuntimeError("its quantized layers pass no gradient")
+            return output
+
         try:
-            with torch.no_grad():
+            with ExitStack() as hooks, torch.no_grad():
+                for layer in chain(*self.layout.blocks):
+                    hooks.enter_context(rewriting(self.policy.model.get_submodule(layer), check))
                 self._trace_batch([probe], BASE, [0])
         except RuntimeError as error:
             return f"a backward pass through this model fails ({first_line(error).rstrip('.')})"

@@ -13,9 +13,11 @@ from typing import Self
 
 import torch
 from torch import Tensor, nn
+from transformers import PreTrainedModel
 
 from rlhfcomp.policy.hooks import Tap, Taps, recording, rewriting
-from rlhfcomp.policy.layout import ModelLayout, weight_of
+from rlhfcomp.policy.layout import ModelLayout
+from rlhfcomp.policy.linear_layers import shape_of
 from rlhfcomp.policy.policy import Policy
 
 Trace = Mapping[str, Tensor]
@@ -32,11 +34,11 @@ class Norm:
 
     @classmethod
     @torch.no_grad()
-    def of(cls, module: nn.Module, width: int, like: Tensor) -> Self:
+    def of(cls, module: nn.Module, width: int, model: PreTrainedModel) -> Self:
         """Read off the module's answers, because architectures store a gain as w, as 1 + w, or not at all."""
-        signs = 1 - 2 * (torch.arange(width, device=like.device) % 2)
-        probes = torch.stack([0 * signs, 128 * signs.abs(), 128 * signs]).to(like.dtype)
-        at_zero, at_constant, at_signs = module(probes[None])[0].float()
+        signs = 1 - 2 * (torch.arange(width, device=model.device) % 2)
+        probes = torch.stack([0 * signs, 128 * signs.abs(), 128 * signs]).to(model.dtype)
+        at_zero, at_constant, at_signs = module(probes[None])[0].to(model.device, torch.float32)
         gain = (at_signs - at_zero) * signs
         centres = bool((at_constant - at_zero).norm() < gain.norm() / 2)
         return cls(gain, at_zero, centres, getattr(module, "variance_epsilon", getattr(module, "eps", 0)) or 0)
@@ -75,8 +77,8 @@ class LastBlockReadout:
         modules = [model.get_submodule(name) for name in names]
         if len(modules) not in (1, 2) or any("Norm" not in type(module).__name__ for module in modules):
             return None
-        weight = weight_of(model.get_submodule(layer))
-        *inner, final = (Norm.of(module, len(weight), like=weight) for module in modules)
+        width, _ = shape_of(model.get_submodule(layer))
+        *inner, final = (Norm.of(module, width, model) for module in modules)
         taps = {"input": Tap(layer, "input"), "stream": Tap(names[-1], "input")}
         if inner:
             taps["output"] = Tap(layer, "output")
@@ -103,7 +105,7 @@ class LastBlockReadout:
     def _agrees_with(self, policy: Policy) -> bool:
         """Whether the formula predicts what the model does with a random vector."""
         model = policy.model
-        head_name = next(name for name, module in model.named_modules() if module is policy.head.projection)
+        head_name = next(name for name, module in model.named_modules() if module is model.get_output_embeddings())
         tokens = torch.arange(4, device=model.device)[None]
 
         def run(vector: Tensor) -> Trace:

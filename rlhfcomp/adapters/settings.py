@@ -19,6 +19,11 @@ class AdapterSettings(Settings):
     builder: ClassVar[str]
     """MODULE:NAME of the kind's `AdapterBuilder`."""
 
+    @property
+    def known_rank(self) -> int:
+        """The least that the LoRA's rank will be, as far as the settings tell."""
+        return getattr(self, "gates", None) or getattr(self, "rank", 1)
+
 
 class LearnedSettings(AdapterSettings):
     builder = "rlhfcomp.adapters.learned:LearnedBuilder"

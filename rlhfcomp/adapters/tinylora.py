@@ -8,7 +8,7 @@ from rlhfcomp.adapters.adapter import LayerBasis
 from rlhfcomp.adapters.builder import AdapterBuilder
 from rlhfcomp.adapters.settings import TinyLoraSettings
 from rlhfcomp.adapters.whitening import truncated_svd
-from rlhfcomp.policy.layout import weight_of
+from rlhfcomp.policy.linear_layers import plain_linear
 from rlhfcomp.policy.policy import Policy
 from rlhfcomp.policy.replies import Reply
 from rlhfcomp.seeds import seeded
@@ -22,10 +22,10 @@ class TinyLoraBuilder(AdapterBuilder):
         self._layers = [layer for block in blocks for layer in self.layout.blocks[block]]
 
     def directions(self, replies: Sequence[Reply]) -> dict[str, LayerBasis]:
-        bases = {}
+        model, bases = self.policy.model, {}
         for layer in self._layers:
             generator = seeded(self._seed, "tinylora", layer)  # Layers of one shape get different projections.
-            weight = weight_of(self.policy.model.get_submodule(layer)).detach().float()
+            weight = plain_linear(model.get_submodule(layer), model).weight.detach().float()
             u, s, vt = truncated_svd(weight, self._rank, generator)
             projections = torch.randn(self.dim, len(s), len(s), generator=generator) / len(s)
             bases[layer] = LayerBasis(s.sqrt()[:, None] * vt, u * s.sqrt(), projections.to(u))

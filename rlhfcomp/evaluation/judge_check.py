@@ -9,13 +9,13 @@ from rlhfcomp.config.settings import Settings
 from rlhfcomp.data.records import Pair
 from rlhfcomp.data.rows import read_rows
 from rlhfcomp.data.settings import DataSettings
-from rlhfcomp.evaluation.metrics import win_rate
 from rlhfcomp.judges.biases import LengthBias
 from rlhfcomp.judges.kinds import JudgeSettings
 from rlhfcomp.judges.protocol import Interactive, Judge, Match, Verdict
 from rlhfcomp.judges.settings import LocalSettings, RewardModelSettings
-from rlhfcomp.policy.settings import DtypeName
+from rlhfcomp.policy.settings import DtypeName, split_lora
 from rlhfcomp.progress import advancing
+from rlhfcomp.report.win_rates import win_rate
 
 _PAIRS_AT_ONCE = 32
 
@@ -64,7 +64,7 @@ def _build(check: Check) -> Judge:
     from rlhfcomp.policy.precision import resolve_dtype
 
     device = distributed.device()
-    model = check.judge.model if isinstance(check.judge, LocalSettings | RewardModelSettings) else None
+    model = split_lora(check.judge.model)[0] if isinstance(check.judge, LocalSettings | RewardModelSettings) else None
     dtype = resolve_dtype(check.dtype, device, model)
     return build_judge(check.judge, str(device), check.seed, dtype)
 

@@ -1,26 +1,40 @@
 """Evaluating any saved PEFT LoRA against its base model."""
 
-from collections.abc import Sequence
-from contextlib import ExitStack, closing
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
 
 from rlhfcomp import distributed
 from rlhfcomp.data.records import Pair, Prompt
 from rlhfcomp.data.rows import prompts_of
+from rlhfcomp.evaluation.endings import EndingCounter
 from rlhfcomp.evaluation.held_out import evaluate
 from rlhfcomp.evaluation.settings import EvalConfig
 from rlhfcomp.judges.build import build_judge
 from rlhfcomp.policy.context_window import check_prompts_fit
 from rlhfcomp.policy.edits import Edit
-from rlhfcomp.policy.loading import load_causal_lm
+from rlhfcomp.policy.loading import load_causal_lm, tokenizer_of_lora
 from rlhfcomp.policy.lora_files import read_lora
-from rlhfcomp.policy.policy import open_policy
+from rlhfcomp.policy.policy import Policy, open_policy
 from rlhfcomp.policy.precision import resolve_dtype
+from rlhfcomp.policy.settings import GenerationSettings, ModelSettings, split_lora
 from rlhfcomp.report.text import terminal_text
 from rlhfcomp.runs.folder import RunFolder
 from rlhfcomp.samplers.base import build_sampler
 from rlhfcomp.storage import as_lines, explaining_disk_errors, write_atomically, write_record
+
+
+@contextmanager
+def open_saved_adapter(
+    adapter: Path, settings: ModelSettings, generation: GenerationSettings
+) -> Iterator[tuple[Policy, Edit]]:
+    """The base model, and the adapter as an edit of it. With a run's recipe, they are loaded as the run did."""
+    (base, start), device = split_lora(settings.model), distributed.device()
+    dtype = resolve_dtype(settings.dtype, device, base)
+    model, tokenizer = load_causal_lm(base, device, dtype, settings.quantize, generation.legacy)
+    with open_policy(model, tokenizer_of_lora(adapter, tokenizer), generation, start) as policy:
+        yield policy, Edit(read_lora(adapter, model), changes_cache=True)
 
 
 def evaluate_saved_adapter(
@@ -29,21 +43,21 @@ def evaluate_saved_adapter(
     """Print the summary, write it to `config.output_dir` if that is set, and return it."""
     output = RunFolder(Path(config.output_dir)) if config.output_dir else None
     device = distributed.device()
-    dtype = resolve_dtype(config.dtype, device, config.model)
+    dtype = resolve_dtype(config.dtype, device, split_lora(config.model)[0])
     with ExitStack() as stack:
         judges = {}
         if config.judge:
-            judge = build_judge(config.judge, str(device), config.seed, dtype)
+            judge = build_judge(config.judge, str(device), config.seed, dtype, config.generation.date)
             judges["judge"] = stack.enter_context(closing(judge))
-        policy = stack.enter_context(open_policy(*load_causal_lm(config.model, device, dtype), config.generation))
+        policy, edit = stack.enter_context(open_saved_adapter(adapter, config, config.generation))
         check_prompts_fit(policy, prompts_of(rows), "held-out")
-        edit = Edit(read_lora(adapter, policy.model), changes_cache=True)
-        sampler = stack.enter_context(closing(build_sampler(policy)))
+        sampler = EndingCounter(stack.enter_context(closing(build_sampler(policy))))
 
         stack.enter_context(explaining_disk_errors(Path(config.output_dir or ".")))
         logs = output.evaluation / "trial" if output else None
         evaluation = evaluate(sampler, edit, rows, judges, config.seed, max_reply_tokens, logs)
         warnings = [warning for judge in judges.values() for warning in judge.warnings()] + evaluation.warnings
+        warnings += sampler.warnings()
         summary = {"adapter": str(adapter), "held_out": evaluation.figures, "warnings": warnings}
         if distributed.is_main():
             print(terminal_text(summary, evaluation.replies))

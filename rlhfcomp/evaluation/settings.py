@@ -2,17 +2,12 @@
 
 from pydantic import Field
 
-from rlhfcomp.config.settings import Location, Settings
 from rlhfcomp.data.settings import DataSettings
 from rlhfcomp.judges.kinds import JudgeSettings
-from rlhfcomp.policy.settings import DtypeName, GenerationSettings
+from rlhfcomp.policy.settings import GenerationSettings, ModelSettings
 
 
-class EvalConfig(Settings):
-    model: Location
-    """The base model."""
-    dtype: DtypeName = "auto"
-    """The type that the model and the judge are held in. auto is the fastest that the device does well."""
+class EvalConfig(ModelSettings):
     data: DataSettings
     """The prompts. Of a new file, the first data.held_out are used."""
     judge: JudgeSettings | None = None

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import yaml
@@ -21,9 +22,17 @@ def export_adapter(policy: Policy, edit: Edit, folder: Path, method: str, summar
     `method` is the card's sentence on how it was tuned. `summary` is None for a run that was stopped.
     """
     files = lora_files([policy.start, edit.layers], policy.model)
+    if policy.template_of_start:
+        files |= _tokenizer_files(policy)
     files["README.md"] = _model_card(policy, method, summary).encode()
     for name, content in files.items():
         write_atomically(folder / name, content)
+
+
+def _tokenizer_files(policy: Policy) -> dict[str, bytes]:
+    with TemporaryDirectory() as scratch:
+        policy.template.tokenizer.save_pretrained(scratch)
+        return {file.name: file.read_bytes() for file in Path(scratch).iterdir() if file.is_file()}
 
 
 def _model_card(policy: Policy, method: str, summary: Mapping[str, Any] | None) -> str:

@@ -1,5 +1,6 @@
 """From a judge's settings to the judge, under one process or several."""
 
+import datetime
 from collections.abc import Callable, Sequence
 
 import torch
@@ -17,8 +18,10 @@ from rlhfcomp.judges.protocol import (
 )
 
 
-def build_judge(settings: JudgeKind, device: str, seed: int, dtype: torch.dtype | None = None) -> Judge:
-    context = JudgeContext(device, seed, dtype)
+def build_judge(
+    settings: JudgeKind, device: str, seed: int, dtype: torch.dtype | None = None, date: datetime.date | None = None
+) -> Judge:
+    context = JudgeContext(device, seed, dtype, date)
     if distributed.world_size() == 1 or settings.runs_on_every_process:
         return settings.build(context)
     return OnMainProcess(lambda: settings.build(context))

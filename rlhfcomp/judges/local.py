@@ -1,7 +1,7 @@
 """The `local` judge: a causal language model, read through its probabilities of A and B."""
 
+import datetime
 import math
-import re
 import sys
 from collections.abc import Generator, Sequence
 
@@ -15,9 +15,11 @@ from rlhfcomp.judges.question import write_question
 from rlhfcomp.judges.settings import LocalSettings
 from rlhfcomp.policy.batch import Batch
 from rlhfcomp.policy.batching import map_in_batches
-from rlhfcomp.policy.edits import BASE
+from rlhfcomp.policy.edits import BASE, Edit
 from rlhfcomp.policy.head import Head
-from rlhfcomp.policy.loading import load_causal_lm
+from rlhfcomp.policy.loading import load_causal_lm, tokenizer_of_lora
+from rlhfcomp.policy.lora_files import read_lora
+from rlhfcomp.policy.settings import GenerationSettings, split_lora
 from rlhfcomp.policy.templates import Template, Tokens
 
 _BATCH_TOKENS = 4096
@@ -27,9 +29,15 @@ _LEAST_LETTER_PROBABILITY = 0.1
 
 
 class LocalModel:
-    def __init__(self, settings: LocalSettings, device: str, dtype: torch.dtype | None = None) -> None:
+    def __init__(
+        self, settings: LocalSettings, device: str, dtype: torch.dtype | None = None, date: datetime.date | None = None
+    ) -> None:
         self._settings = settings
-        self._model, self._tokenizer = load_causal_lm(settings.model, device, dtype)
+        base, lora = split_lora(settings.model)
+        self._model, tokenizer = load_causal_lm(base, device, dtype)
+        self._tokenizer = tokenizer_of_lora(lora, tokenizer) if lora else tokenizer
+        self._edit = Edit(read_lora(lora, self._model)) if lora else BASE
+        self._template = Template(self._tokenizer, stop_ids=(), settings=GenerationSettings(date=date))
         self._head = Head.of(self._model, temperature=1)
         self._window = getattr(self._model.config.get_text_config(), "max_position_embeddings", sys.maxsize)
         added = self._tokenizer.added_tokens_decoder.values()
@@ -80,7 +88,7 @@ class LocalModel:
     def _read(self, questions: list[Tokens]) -> list[tuple[float, float]]:
         """For each question, the probability of A against B, and that of either against all other tokens."""
         # The questions open alike, and a `Batch` reads what they share once.
-        batch = Batch(self._model, BASE, questions, variants=[0] * len(questions), max_new_tokens=1)
+        batch = Batch(self._model, self._edit, questions, variants=[0] * len(questions), max_new_tokens=1)
         last = batch.last_context_tokens[:, None]
         hidden = batch.feed(last, torch.ones_like(last))["hidden"][:, 0]
         logits = self._head.squash(self._head.project(hidden))
@@ -115,15 +123,10 @@ class LocalModel:
 
     def _encode(self, match: Match) -> Tokens:
         question = write_question(self._settings.criterion, match, self._control_tokens)
-        if not self._tokenizer.chat_template:
-            plain = Template(self._tokenizer, stop_ids=(), use_chat_template=False)
-            return plain.encode_prompt(Prompt.from_text(f"{question}\n\n{_OPENING}"))
-        text = self._tokenizer.apply_chat_template(
-            Prompt.from_text(question).as_dicts(), tokenize=False, add_generation_prompt=True, enable_thinking=False
-        )
-        if re.search(r"<think>\s*$", text):  # Some templates open a reasoning block whatever they are told.
-            text += "\n</think>\n\n"
-        return self._tokenize(text + _OPENING)
+        if not self._template.is_chat:
+            return self._template.encode_prompt(Prompt.from_text(f"{question}\n\n{_OPENING}"))
+        context = self._template.render_prompt(Prompt.from_text(question))
+        return self._tokenize(context + self._template.as_written_after(context, _OPENING))
 
     def _find_letter_tokens(self) -> torch.Tensor:
         """A row for A and one for B: the letter's token with a space in front, and without."""

@@ -1,5 +1,6 @@
 """What the rest of the package may ask of a judge: verdicts, never scores."""
 
+import datetime
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
@@ -87,6 +88,8 @@ class JudgeContext:
     device: str
     seed: int
     dtype: "torch.dtype | None"
+    date: datetime.date | None = None
+    """For chat templates that write one. None is today."""
 
 
 class JudgeKind(Settings):

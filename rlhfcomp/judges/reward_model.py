@@ -1,34 +1,39 @@
 """The `reward_model` judge: any sequence-classification model, with its own tokenizer and template."""
 
-from collections.abc import Sequence
+import datetime
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import torch
-from transformers import AutoModelForSequenceClassification
+from peft import PeftModel
+from transformers import AutoModelForSequenceClassification, PreTrainedModel, PreTrainedTokenizerBase
 
 from rlhfcomp.data.records import Prompt
-from rlhfcomp.errors import UserError, suggest
+from rlhfcomp.errors import UserError, first_line, suggest
 from rlhfcomp.judges.settings import RewardModelSettings
 from rlhfcomp.policy.batching import map_in_batches
-from rlhfcomp.policy.loading import load_pretrained
+from rlhfcomp.policy.loading import ModelFiles, needs_remote_code, tokenizer_of_lora
+from rlhfcomp.policy.lora_files import PREFIX, read_adapter_files
+from rlhfcomp.policy.settings import lora_folder, split_lora
 from rlhfcomp.policy.templates import render_chat
 
 Encoding = dict[str, list[int]]
 
 _BATCH_TOKENS = 4096
+_HEAD_WEIGHTS = {"score.weight", "classifier.weight", "classifier.out_proj.weight"}
 _GOOD_LABELS = {"positive", "pos", "good", "chosen", "preferred", "helpful", "harmless", "safe", "nontoxic"}
 
 
 class RewardModel:
-    def __init__(self, settings: RewardModelSettings, device: str, dtype: torch.dtype | None = None) -> None:
-        self._model, self._tokenizer, missing = load_pretrained(
-            AutoModelForSequenceClassification, settings.model, device, dtype
-        )
-        if missing:
-            raise UserError(
-                f"{settings.model} has no trained head: its checkpoint lacks {missing[0]}, so its scores would "
-                "be random. Give a model that was trained for sequence classification."
-            )
+    def __init__(
+        self,
+        settings: RewardModelSettings,
+        device: str,
+        dtype: torch.dtype | None = None,
+        date: datetime.date | None = None,
+    ) -> None:
+        self._model, self._tokenizer = _load(settings.model, device, dtype)
+        self._date = date
         self._include_prompt = settings.include_prompt
         self._label = _choose_label(self._model.config.id2label, settings)
         config = self._model.config.get_text_config()
@@ -69,7 +74,7 @@ class RewardModel:
         if not self._include_prompt:
             encoding = tokenizer(reply, verbose=False)
         elif tokenizer.chat_template:
-            text = render_chat(tokenizer, prompt.with_reply(reply))
+            text = render_chat(tokenizer, prompt.with_reply(reply), run_date=self._date)
             encoding = tokenizer(text, add_special_tokens=False, verbose=False)
         elif tokenizer.sep_token:
             encoding = tokenizer(prompt.text, reply, verbose=False)
@@ -89,12 +94,46 @@ class RewardModel:
             filler = [self._pad if name == "input_ids" else 0]
             rows = [row[name] + filler * (width - _length(row)) for row in batch]
             inputs[name] = torch.tensor(rows, device=self._model.device)
-        logits = self._model(**inputs).logits.double()
+        logits = self._model(**inputs).logits.cpu().double()  # Apple's GPUs have no float64.
         if logits.shape[1] == 1 or self._model.config.problem_type in ("regression", "multi_label_classification"):
             return logits[:, self._label].tolist()
         # Log-odds order replies as the label's probability does, and do not saturate into ties.
         others = [label for label in range(logits.shape[1]) if label != self._label]
         return (logits[:, self._label] - logits[:, others].logsumexp(dim=1)).tolist()
+
+
+def _load(name: str, device: str, dtype: torch.dtype | None) -> tuple[PreTrainedModel, PreTrainedTokenizerBase]:
+    files, lora = ModelFiles(split_lora(name)[0], dtype), lora_folder(name)
+    tokenizer = files.tokenizer()
+    in_lora = {key.removeprefix(PREFIX): value for key, value in (read_adapter_files(lora)[1] if lora else {}).items()}
+    _take_label_count(files, {key: value.shape for key, value in in_lora.items()})
+    model, report = files.model(AutoModelForSequenceClassification, device)
+    if _take_label_count(files, {key: shape for key, shape, _ in report["mismatched_keys"] if key not in in_lora}):
+        del model
+        model, report = files.model(AutoModelForSequenceClassification, device)
+
+    if untrained := sorted({*report["missing_keys"], *(key for key, *_ in report["mismatched_keys"])} - in_lora.keys()):
+        if getattr(files.config, "auto_map", None):
+            raise UserError(needs_remote_code(name))
+        raise UserError(
+            f"{name} has no trained head: its checkpoint lacks {untrained[0]}, so its scores would "
+            "be random. Give a model that was trained for sequence classification."
+        )
+    if not lora:
+        return model, tokenizer
+    try:
+        model = PeftModel.from_pretrained(model, lora, torch_device="cpu").get_base_model()
+    except (ValueError, RuntimeError, KeyError) as error:
+        raise UserError(f"The LoRA in {name} does not fit {files.name}: {first_line(error)} Check its base.") from error
+    return model, tokenizer_of_lora(lora, tokenizer)
+
+
+def _take_label_count(files: ModelFiles, shapes: Mapping[str, Sequence[int]]) -> bool:
+    """A config that does not count its labels is taken to have two. The head's own size corrects that."""
+    counts = [shape[0] for key, shape in shapes.items() if key in _HEAD_WEIGHTS]
+    if corrected := bool(counts) and counts[0] != files.config.num_labels:
+        files.config.num_labels = counts[0]
+    return corrected
 
 
 def _length(encoding: Encoding) -> int:

@@ -21,7 +21,7 @@ class RewardModelSettings(JudgeKind):
     kind: Literal["reward_model"]
     """A sequence-classification model scores the replies."""
     model: Location
-    """A hub id or a folder."""
+    """A hub id, a folder, or a LoRA's folder."""
     label: str | None = None
     """Of a head with several labels, the good one. Needed unless the names make it plain."""
     include_prompt: bool = True
@@ -36,7 +36,7 @@ class RewardModelSettings(JudgeKind):
         from rlhfcomp.judges.reward_model import RewardModel
         from rlhfcomp.judges.scoring import ScoringJudge
 
-        return ScoringJudge(RewardModel(self, context.device, context.dtype), name=self.model)
+        return ScoringJudge(RewardModel(self, context.device, context.dtype, context.date), name=self.model)
 
 
 class _CriterionSettings(JudgeKind):
@@ -48,7 +48,7 @@ class LocalSettings(_CriterionSettings):
     kind: Literal["local"]
     """A language model on this machine compares two replies."""
     model: Location
-    """A hub id, a folder, a .gguf file, or demo."""
+    """A hub id, a folder, a LoRA's folder, a .gguf file, or demo."""
     runs_on_every_process: ClassVar[bool] = True
 
     @property
@@ -58,7 +58,7 @@ class LocalSettings(_CriterionSettings):
     def build(self, context: JudgeContext) -> Judge:
         from rlhfcomp.judges.local import LocalModel
 
-        return BothOrdersJudge(LocalModel(self, context.device, context.dtype))
+        return BothOrdersJudge(LocalModel(self, context.device, context.dtype, context.date))
 
 
 class HttpSettings(_CriterionSettings):
@@ -122,7 +122,6 @@ class HumanSettings(_CriterionSettings):
     """The page's port on 127.0.0.1. 0 takes a free one."""
 
     def build(self, context: JudgeContext) -> Judge:
-        import_extra("flask", "human")
         from rlhfcomp.judges.human.judge import HumanJudge
 
         return HumanJudge(self, context.seed)

@@ -33,7 +33,8 @@ def build_vote(kinds: Sequence[JudgeKind], weights: Sequence[float], context: Ju
     titles, voters = [kind.title for kind in kinds], []
     with ExitStack() as built:  # If one cannot be built, the earlier ones are closed.
         for number, (kind, title, weight) in enumerate(zip(kinds, titles, weights, strict=True), start=1):
-            judge = built.enter_context(closing(build_judge(kind, context.device, context.seed, context.dtype)))
+            judge = build_judge(kind, context.device, context.seed, context.dtype, context.date)
+            built.enter_context(closing(judge))
             voters.append(Voter(title if titles.count(title) == 1 else f"{title} {number}", judge, weight))
         built.pop_all()
     return (RankingVoteJudge if all(isinstance(voter.judge, Ranker) for voter in voters) else VoteJudge)(voters)

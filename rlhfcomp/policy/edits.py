@@ -48,5 +48,5 @@ BASE = Edit()
 
 def _add_low_rank(down: Tensor, up: Tensor, rows: int, inputs: Tensor, output: Tensor) -> Tensor:
     # As in PEFT, the change is worked out in float32 also for a half-precision model.
-    code = inputs.reshape(rows, -1, inputs.shape[-1]).to(down.dtype) @ down.T
-    return (output + (code @ up.mT).reshape(output.shape)).to(output.dtype)
+    code = inputs.reshape(rows, -1, inputs.shape[-1]).to(down) @ down.T
+    return (output + (code @ up.mT).reshape(output.shape).to(output.device)).to(output.dtype)

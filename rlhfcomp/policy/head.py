@@ -6,10 +6,12 @@ from typing import Self
 
 import torch
 from torch import Tensor, nn
+from transformers import PreTrainedModel
 
 from rlhfcomp import distributed
 from rlhfcomp.errors import UserError
 from rlhfcomp.policy.hooks import rewriting
+from rlhfcomp.policy.linear_layers import plain_linear
 
 LOGIT_ROWS = 128
 """The most positions whose full-vocabulary logits exist at once, however large the batch."""
@@ -20,22 +22,24 @@ class Head:
     """logits = squash(projection(hidden)), where squash is the model's scale and soft cap, then temperature."""
 
     projection: nn.Linear
+    """The model's own, or a plain copy on the model's device if that one is quantized, offloaded or elsewhere."""
     scale: float
     cap: float | None
     temperature: float
 
     @classmethod
-    def of(cls, model: nn.Module, temperature: float) -> Self:
+    def of(cls, model: PreTrainedModel, temperature: float) -> Self:
         """Architectures name the scale and the cap in many ways, so both are measured."""
-        projection = model.get_output_embeddings()  # type: ignore[operator]
+        own = model.get_output_embeddings()
+        projection = plain_linear(own, model)
         probes = torch.tensor([2.0**-7, 1.0, -3.0, 2.0**14], device=projection.weight.device)
 
         def inject(_: Tensor, output: Tensor) -> Tensor:
-            return probes.repeat(output.shape[-1])[: output.shape[-1]].expand_as(output)
+            return probes.to(output.device).repeat(output.shape[-1])[: output.shape[-1]].expand_as(output)
 
-        with torch.no_grad(), rewriting(projection, inject):
+        with torch.no_grad(), rewriting(own, inject):
             token = torch.zeros(1, 1, dtype=torch.long, device=probes.device)
-            logits = model(input_ids=token, use_cache=False).logits[0, -1, : len(probes)].float()
+            logits = model(input_ids=token, use_cache=False).logits[0, -1, : len(probes)].to(probes)
         slope_near, slope_far = (logits / probes)[[0, -1]].tolist()
         capped = slope_far < slope_near / 2
         head = cls(projection, slope_near if capped else slope_far, logits[-1].item() if capped else None, temperature)

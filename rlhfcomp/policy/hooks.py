@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, Literal
 
 from torch import Tensor, nn
+from transformers import PreTrainedModel
 
 
 @dataclass(frozen=True)
@@ -22,13 +23,16 @@ Taps = Mapping[str, Tap]
 
 
 @contextmanager
-def recording(model: nn.Module, taps: Taps) -> Iterator[dict[str, Tensor]]:
-    """Yields a dict that holds each tap's latest activations."""
+def recording(model: PreTrainedModel, taps: Taps) -> Iterator[dict[str, Tensor]]:
+    """Yields a dict that holds each tap's latest activations, on the model's device."""
     seen: dict[str, Tensor] = {}
 
     def record(name: str, side: str, module: nn.Module, inputs: tuple[Tensor, ...], output: Any) -> None:
         value = inputs if side == "input" else output
-        seen[name] = value[0] if isinstance(value, tuple) else value
+        value = value[0] if isinstance(value, tuple) else value
+        if value.ndim == 4 and hasattr(config := model.config.get_text_config(), "altup_active_idx"):
+            value = value[config.altup_active_idx]  # Gemma 3n stacks parallel streams in front of the rows.
+        seen[name] = value.to(model.device)
 
     with ExitStack() as hooks:
         for name, tap in taps.items():

@@ -1,5 +1,6 @@
 """Where the parts of a model are. They are found by watching it run, since their names vary."""
 
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -7,19 +8,13 @@ from functools import partial
 from typing import Any, Self
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 from transformers import PreTrainedModel
-from transformers.pytorch_utils import Conv1D
 
 from rlhfcomp.errors import UserError
+from rlhfcomp.policy.linear_layers import is_linear, shape_of
 
 _PROBE_TOKENS = 3
-
-
-def weight_of(layer: nn.Module) -> Tensor:
-    """A linear layer's (outputs, inputs) matrix. GPT-2's Conv1D stores the transpose."""
-    weight = layer.get_parameter("weight")
-    return weight.T if isinstance(layer, Conv1D) else weight
 
 
 @dataclass(frozen=True)
@@ -39,17 +34,20 @@ class ModelLayout:
         width = model.config.get_text_config().hidden_size
         members: dict[str, list[str]] = {}
         for name in order:
-            if _is_linear(model.get_submodule(name)) and (block := block_of(name)) and ".experts." not in name:
+            if is_linear(model.get_submodule(name)) and (block := block_of(name)) and ".experts." not in name:
                 members.setdefault(block, []).append(name)
+        # A model may number other layers too, such as Gemma 3n's projections between its parallel streams.
+        stacks = Counter(block.rpartition(".")[0] for block, names in members.items() for _ in names)
         blocks, residual_projections = [], []
-        for names in members.values():
-            if fitting := [name for name in names if len(weight_of(model.get_submodule(name))) == width]:
+        for block, names in members.items():
+            # What Gemma 3n projects from its per-layer embeddings never reaches the stream that attention reads.
+            fitting = [n for n in names if shape_of(model.get_submodule(n))[0] == width and "per_layer" not in n]
+            if fitting and block.rpartition(".")[0] == stacks.most_common(1)[0][0]:
                 blocks.append(tuple(names))
                 residual_projections.append(fitting[-1])
         if not residual_projections:
             raise UserError(
-                f"{type(model).__name__} has no plain linear layer for a LoRA to change. "
-                "Give a model that is not quantized, and merge any PEFT adapter into it first."
+                f"{type(model).__name__} has no linear layer for a LoRA to change. Choose another architecture."
             )
         return cls(
             tuple(blocks), tuple(residual_projections), tuple(order[order.index(residual_projections[-1]) + 1 :])
@@ -65,17 +63,13 @@ class ModelLayout:
 
 def linear_shape(model: PreTrainedModel, layer: str, source: str) -> tuple[int, ...]:
     """The outputs and inputs of a layer that `source` wants to change."""
-    known = {name: module for name, module in model.named_modules() if _is_linear(module)}
+    known = {name: module for name, module in model.named_modules() if is_linear(module)}
     if layer not in known:
         example = next((name for name in known if block_of(name)), "none")
         raise UserError(f"{source} changes '{layer}', but the model's linear layers have names like '{example}'.")
     if known[layer] is model.get_output_embeddings():
         raise UserError(f"{source} changes the model's head, '{layer}', which is not supported. Leave it out.")
-    return tuple(weight_of(known[layer]).shape)
-
-
-def _is_linear(module: nn.Module) -> bool:
-    return isinstance(module, nn.Linear | Conv1D)
+    return shape_of(known[layer])
 
 
 def block_of(name: str) -> str:
@@ -93,7 +87,7 @@ def _running_order(model: PreTrainedModel) -> list[str]:
 
     with ExitStack() as hooks, torch.no_grad():
         for name, module in model.named_modules():
-            if module is not model.get_output_embeddings() and (_is_linear(module) or "Norm" in type(module).__name__):
+            if module is not model.get_output_embeddings() and (is_linear(module) or "Norm" in type(module).__name__):
                 hooks.enter_context(module.register_forward_hook(partial(note, name)))
         model(input_ids=torch.arange(_PROBE_TOKENS, device=model.device)[None], use_cache=False)
     return order

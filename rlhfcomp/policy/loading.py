@@ -1,84 +1,206 @@
 """From a model's name to its weights and tokenizer."""
 
+import json
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
 import torch
-from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer, PreTrainedModel, PreTrainedTokenizerBase
-from transformers.utils import logging
+from transformers import (
+    MODEL_FOR_CAUSAL_LM_MAPPING,
+    MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING,
+    AutoConfig,
+    AutoModelForCausalLM,
+    AutoModelForImageTextToText,
+    AutoTokenizer,
+    BitsAndBytesConfig,
+    PreTrainedConfig,
+    PreTrainedModel,
+    PreTrainedTokenizerBase,
+)
+from transformers.utils import cached_file, logging
 
-from rlhfcomp.errors import UserError, first_line
+from rlhfcomp.errors import UserError, first_line, import_extra
 from rlhfcomp.policy.model_cache import converted_folder, demo_folder
+from rlhfcomp.policy.settings import Quantization, lora_folder
+from rlhfcomp.policy.weight_mapping import mapping_each_tensor_apart
 
 _HUB_ID = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?")
 
 
 def load_causal_lm(
-    name: str, device: torch.device | str, dtype: torch.dtype | None = None
+    name: str,
+    device: torch.device | str,
+    dtype: torch.dtype | None = None,
+    quantize: Quantization | None = None,
+    legacy: bool = False,
 ) -> tuple[PreTrainedModel, PreTrainedTokenizerBase]:
-    """`name` is a hub id, a folder, a .gguf file or demo. `model.name_or_path` says where the base is."""
-    model, tokenizer, missing = load_pretrained(AutoModelForCausalLM, name, device, dtype)
-    if missing:
+    """`name` is a hub id, a folder, a .gguf file or demo. `model.name_or_path` says where the base is.
+
+    A multimodal checkpoint loads as its own class, so that a LoRA's layers get the names that others expect.
+    With `legacy`, it loads as a causal language model where it can, as in release 0.1.0.
+    """
+    files = ModelFiles(name, dtype)
+    kind = type(files.config)
+    multimodal = kind in MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING and "text_config" in kind.sub_configs
+    as_text = not multimodal or (legacy and kind in MODEL_FOR_CAUSAL_LM_MAPPING)
+    if as_text and kind not in MODEL_FOR_CAUSAL_LM_MAPPING:
+        raise UserError(f"{name} is a {kind.model_type} model, not a causal language model. Give one that writes text.")
+    tokenizer = files.tokenizer()
+    model, report = files.model(AutoModelForCausalLM if as_text else AutoModelForImageTextToText, device, quantize)
+    if faulty := sorted([*report["missing_keys"], *(key for key, *_ in report["mismatched_keys"])]):
         raise UserError(
-            f"{name} has no weights for {missing[0]}, so it is not a whole causal language model. "
+            f"{name} has no fitting weights for {faulty[0]}, so it is not a whole causal language model. "
             "Give a model that generates text."
         )
     return model, tokenizer
 
 
-def load_pretrained(
-    auto_class: Any, name: str, device: torch.device | str, dtype: torch.dtype | None = None
-) -> tuple[PreTrainedModel, PreTrainedTokenizerBase, list[str]]:
-    """The model, its tokenizer, and the names of the weights that the checkpoint lacks."""
-    with _quiet_transformers():
-        source = _locate(name)
-        try:
-            config = AutoConfig.from_pretrained(source, trust_remote_code=False)
-            tokenizer = AutoTokenizer.from_pretrained(source, trust_remote_code=False)
+def auto_class_of(model: PreTrainedModel) -> str:
+    """The name of the auto class that loads the model's checkpoint as the class that the model has."""
+    kind = type(model.config)
+    multimodal = MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING.get(kind, None) is type(model)
+    causal = MODEL_FOR_CAUSAL_LM_MAPPING.get(kind, None) is type(model)
+    return "AutoModelForImageTextToText" if multimodal and not causal else "AutoModelForCausalLM"
+
+
+class ModelFiles:
+    """A model's files. Neither a pickle nor code is loaded from them."""
+
+    def __init__(self, name: str, dtype: torch.dtype | None = None) -> None:
+        self.name, self._dtype = name, dtype or torch.float32
+        with _quiet_transformers():
+            self._source = locate_model(name, self._dtype)
+        with self._explaining_errors():
+            self.config: PreTrainedConfig = AutoConfig.from_pretrained(self._source, trust_remote_code=False)
+
+    def tokenizer(self) -> PreTrainedTokenizerBase:
+        with self._explaining_errors():
+            tokenizer = AutoTokenizer.from_pretrained(self._source, trust_remote_code=False)
+            if not tokenizer.chat_template and "text_config" in self.config.sub_configs:
+                # Many multimodal checkpoints keep it with their processor.
+                file = cached_file(self._source, "chat_template.json", _raise_exceptions_for_missing_entries=False)
+                tokenizer.chat_template = file and json.loads(Path(file).read_bytes())["chat_template"]
+        if len(tokenizer) <= len(tokenizer.all_special_ids):
+            raise UserError(f"{self.name} has no tokenizer files. Save the tokenizer into the same folder.")
+        return tokenizer
+
+    def model(
+        self, auto_class: Any, device: torch.device | str, quantize: Quantization | None = None
+    ) -> tuple[PreTrainedModel, dict[str, Any]]:
+        """The frozen model, and transformers' report of its `missing_keys` and `mismatched_keys`."""
+        options = self._quantization_options(quantize, device)
+        rewritten = torch.device(device).type == "cpu" and (quantize or self.config.dtype != self._dtype)
+        with self._explaining_errors(), mapping_each_tensor_apart() if rewritten else nullcontext():
             model, report = auto_class.from_pretrained(
-                source,
-                config=config,
-                dtype=dtype or torch.float32,
+                self._source,
+                config=self.config,
+                dtype=self._dtype,
                 trust_remote_code=False,
                 use_safetensors=True,  # The other format is a pickle.
+                ignore_mismatched_sizes=True,
                 output_loading_info=True,
+                **options,
             )
-        except Exception as error:  # The hub, safetensors and tokenizers each raise their own types.
-            raise UserError(_explain(name, error)) from error
-    if len(tokenizer) <= len(tokenizer.all_special_ids):
-        raise UserError(f"{name} has no tokenizer files. Save the tokenizer into the same folder.")
-    return model.to(device).eval().requires_grad_(False), tokenizer, sorted(report["missing_keys"])
+        return (model if options else model.to(device)).eval().requires_grad_(False), report
+
+    def _quantization_options(self, quantize: Quantization | None, device: torch.device | str) -> dict[str, Any]:
+        """A quantized model cannot be moved, so it loads on its device."""
+        placement = {"device_map": {"": str(device)}}
+        if own := getattr(self.config, "quantization_config", None):
+            if quantize:
+                raise UserError(f"{self.name} is already quantized. Leave 'quantize' out.")
+            if "load_in_4bit" in own or own.get("quant_method") == "bitsandbytes":
+                import_extra("bitsandbytes", "quantize")
+                own["bnb_4bit_compute_dtype"] = str(self._dtype).removeprefix("torch.")
+            return placement
+        if not quantize:
+            return {}
+        import_extra("bitsandbytes", "quantize")
+        nf4 = {"load_in_4bit": True, "bnb_4bit_quant_type": "nf4", "bnb_4bit_compute_dtype": self._dtype}
+        settings = nf4 if quantize == "nf4" else {"load_in_8bit": True}
+        return placement | {"quantization_config": BitsAndBytesConfig(**settings)}
+
+    @contextmanager
+    def _explaining_errors(self) -> Iterator[None]:
+        with _quiet_transformers():
+            try:
+                yield
+            except Exception as error:  # The hub, safetensors and tokenizers each raise their own types.
+                raise UserError(self._explain(error)) from error
+
+    def _explain(self, error: Exception) -> str:
+        name, folder = self.name, Path(self._source)
+        if "trust_remote_code" in str(error):
+            return needs_remote_code(name)
+        if isinstance(error, ImportError):
+            return f"{name} needs a library that is not installed: {first_line(error)}"
+        only_pickles = any(folder.glob("pytorch_model*.bin")) and not any(folder.glob("*.safetensors"))
+        if only_pickles or (not folder.exists() and "model.safetensors" in str(error)):
+            return (
+                f"{name} has no weights in safetensors, and pytorch_model.bin is a pickle, which is never loaded. "
+                "If you trust it, load it once with transformers, save the model and its tokenizer with "
+                "save_pretrained(FOLDER), and give that folder."
+            )
+        if folder.exists():
+            return (
+                f"Cannot load the model in {name}: {first_line(error)} "
+                "The folder needs config.json, tokenizer files and weights in safetensors."
+            )
+        return (
+            f"Cannot load the model '{name}': it is no folder here, and loading it from the hub failed. "
+            f"{first_line(error)} Check the name, the connection, and 'hf auth login' for a gated model."
+        )
 
 
-def _locate(name: str) -> str:
+def needs_remote_code(name: str) -> str:
+    return (
+        f"{name} needs code from its own repository, which is never run. Use a version that transformers supports, "
+        "or load it yourself with trust_remote_code=True: a judge inside a function (judge.kind: function), "
+        "and a model to tune for rlhfcomp.tune(model=...)."
+    )
+
+
+def locate_model(name: str, dtype: torch.dtype = torch.float32) -> str:
+    """A folder or a hub id for transformers. A GGUF file that is new is converted to `dtype`."""
     path = Path(name).expanduser()
     if name == "demo":
         return str(demo_folder())
     if path.suffix.lower() == ".gguf":
-        return str(converted_folder(path))
+        return str(converted_folder(path, dtype))
     if (path / "config.json").is_file():
         return str(path.resolve())
     if path.exists():
-        raise UserError(f"{name} is not a model: give a folder that holds config.json, or a .gguf file.")
+        raise UserError(f"{name} is not a model: give a folder that holds config.json, a LoRA's, or a .gguf file.")
     inside_a_folder = len(path.parts) > 1 and path.parent.is_dir()
     if inside_a_folder or not _HUB_ID.fullmatch(name):
         raise UserError(f"There is no model folder {name}. Give a hub id, a folder, a .gguf file, or demo.")
     return name
 
 
-def _explain(name: str, error: Exception) -> str:
-    if Path(name).exists():
-        return (
-            f"Cannot load the model in {name}: {first_line(error)} "
-            "The folder needs config.json, tokenizer files and weights in safetensors."
-        )
-    return (
-        f"Cannot load the model '{name}': it is no folder here, and loading it from the hub failed. "
-        f"{first_line(error)} Check the name, the connection, and 'hf auth login' for a gated model."
-    )
+def tokenizer_of_lora(lora: str | Path, base: PreTrainedTokenizerBase) -> PreTrainedTokenizerBase:
+    """A LoRA that was saved with a chat template was trained with it. Without one, this returns `base` itself."""
+    folder = lora_folder(lora) or Path(lora)
+    try:
+        if (folder / "tokenizer.json").is_file():
+            with _quiet_transformers():
+                own = AutoTokenizer.from_pretrained(folder, trust_remote_code=False)
+            return own if own.chat_template else base
+        template, config = folder / "chat_template.jinja", folder / "tokenizer_config.json"
+        if template.is_file():
+            text = template.read_text(encoding="utf-8-sig")
+        else:
+            text = config.is_file() and json.loads(config.read_bytes()).get("chat_template")
+    except Exception as error:  # As for a checkpoint's tokenizer, there is no common type.
+        raise UserError(f"Cannot read the tokenizer in {folder}: {first_line(error)} Correct or remove it.") from error
+    if not isinstance(text, str):
+        return base
+    tokenizer = deepcopy(base)
+    tokenizer.chat_template = text
+    return tokenizer
 
 
 @contextmanager

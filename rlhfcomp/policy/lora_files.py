@@ -2,23 +2,29 @@
 
 import json
 import math
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 from peft import LoraConfig
 from peft.utils.other import get_pattern_key
 from safetensors import SafetensorError
 from safetensors.torch import load_file, save
+from torch import Tensor
 from transformers import PreTrainedModel
 from transformers.pytorch_utils import Conv1D
 
 from rlhfcomp.errors import UserError, first_line
 from rlhfcomp.policy.edits import LowRank
 from rlhfcomp.policy.layout import linear_shape
+from rlhfcomp.policy.settings import LORA_CONFIG
 
-CONFIG, WEIGHTS = "adapter_config.json", "adapter_model.safetensors"
-_PREFIX = "base_model.model."
+CONFIG, WEIGHTS = LORA_CONFIG, "adapter_model.safetensors"
+PREFIX = "base_model.model."
+_WRAPPERS = re.compile(r"^((model|language_model)\.)+")
+"""The classes that load one multimodal checkpoint nest the same layers under different names."""
 _VARIANTS = ("use_dora", "lora_bias", "alora_invocation_tokens", "target_parameters", "layer_replication")
 _REWRITES_BASE = ("pissa", "olora", "corda", "loftq")
 
@@ -32,8 +38,8 @@ def lora_files(loras: Sequence[Mapping[str, LowRank]], model: PreTrainedModel) -
     for layer, found in parts.items():
         down, up = torch.cat([part.down for part in found]), torch.cat([part.up[0] for part in found], dim=1)
         spare = rank - len(down)
-        tensors[f"{_PREFIX}{layer}.lora_A.weight"] = torch.nn.functional.pad(down, (0, 0, 0, spare))
-        tensors[f"{_PREFIX}{layer}.lora_B.weight"] = torch.nn.functional.pad(up, (0, spare))
+        tensors[f"{PREFIX}{layer}.lora_A.weight"] = torch.nn.functional.pad(down, (0, 0, 0, spare))
+        tensors[f"{PREFIX}{layer}.lora_B.weight"] = torch.nn.functional.pad(up, (0, spare))
     config = LoraConfig(
         task_type="CAUSAL_LM",
         base_model_name_or_path=model.name_or_path or None,
@@ -52,15 +58,22 @@ def lora_files(loras: Sequence[Mapping[str, LowRank]], model: PreTrainedModel) -
 
 def read_lora(folder: str | Path, model: PreTrainedModel) -> dict[str, LowRank]:
     """A saved LoRA's change of each layer, with its scale folded in."""
+    own_names = {_WRAPPERS.sub("", name): name for name, _ in model.named_modules()}
+    lora = {}
+    for saved_name, change in read_lora_weights(folder).items():
+        layer = own_names.get(_WRAPPERS.sub("", saved_name), saved_name)
+        if (change.up.shape[1], change.down.shape[1]) != linear_shape(model, layer, str(folder)):
+            raise UserError(f"{folder} does not fit the size of {layer}. Give an adapter made for this model.")
+        lora[layer] = LowRank(change.down.to(model.device), change.up.to(model.device))
+    return lora
+
+
+def read_lora_weights(folder: str | Path) -> dict[str, LowRank]:
+    """Likewise with no model: on the CPU, and by the layers' names in the file."""
     folder = Path(folder)
     if (folder / "adapter" / CONFIG).is_file():  # A run folder stands for its adapter.
         folder /= "adapter"
-    try:
-        config, tensors = json.loads((folder / CONFIG).read_bytes()), load_file(folder / WEIGHTS)
-    except (OSError, ValueError, SafetensorError) as error:
-        raise UserError(
-            f"Cannot read an adapter from {folder}: {first_line(error)} Give a folder with {CONFIG} and {WEIGHTS}."
-        ) from error
+    config, tensors = read_adapter_files(folder)
     layers = [key.removesuffix(".lora_A.weight") for key in tensors if key.endswith(".lora_A.weight")]
     expected = {f"{layer}.lora_{side}.weight" for layer in layers for side in "AB"}
     if cause := _why_not_plain(config, sorted(expected ^ set(tensors))):
@@ -68,16 +81,24 @@ def read_lora(folder: str | Path, model: PreTrainedModel) -> dict[str, LowRank]:
 
     lora = {}
     for key in layers:
-        layer = key.removeprefix(_PREFIX)
-        down, up = (tensors[f"{key}.lora_{side}.weight"].to(model.device, torch.float32) for side in "AB")
-        if (len(up), down.shape[1]) != linear_shape(model, layer, str(folder)):
-            raise UserError(f"{folder} does not fit the size of {layer}. Give an adapter made for this model.")
+        layer = key.removeprefix(PREFIX)
+        down, up = (tensors[f"{key}.lora_{side}.weight"].float() for side in "AB")
         alphas = config.get("alpha_pattern") or {}
         alpha = alphas.get(get_pattern_key(alphas, layer), config.get("lora_alpha", 8))
         lora[layer] = LowRank(
             down, up[None] * alpha / (math.sqrt(len(down)) if config.get("use_rslora") else len(down))
         )
     return lora
+
+
+def read_adapter_files(folder: Path) -> tuple[Any, dict[str, Tensor]]:
+    """The config and the tensors of any PEFT adapter."""
+    try:
+        return json.loads((folder / CONFIG).read_bytes()), load_file(folder / WEIGHTS)
+    except (OSError, ValueError, SafetensorError) as error:
+        raise UserError(
+            f"Cannot read an adapter from {folder}: {first_line(error)} Give a folder with {CONFIG} and {WEIGHTS}."
+        ) from error
 
 
 def _why_not_plain(config: object, odd_keys: list[str]) -> str | None:

@@ -16,12 +16,14 @@ from rlhfcomp.policy.batching import map_in_batches, pad_left
 from rlhfcomp.policy.edits import BASE, Edit, LowRank
 from rlhfcomp.policy.head import Head
 from rlhfcomp.policy.hooks import Taps
+from rlhfcomp.policy.linear_layers import behaving_plainly
+from rlhfcomp.policy.loading import tokenizer_of_lora
 from rlhfcomp.policy.lora_files import read_lora
 from rlhfcomp.policy.replies import Reply, full_length, lengths_of, sum_by_reply, trace_of
 from rlhfcomp.policy.settings import GenerationSettings
 from rlhfcomp.policy.sketch import sketch
 from rlhfcomp.policy.templates import Template
-from rlhfcomp.progress import Advance, unwatched
+from rlhfcomp.progress import Advance, say, unwatched
 
 
 class Policy:
@@ -33,12 +35,14 @@ class Policy:
         tokenizer: PreTrainedTokenizerBase,
         settings: GenerationSettings,
         start: Mapping[str, LowRank] | None = None,
+        template_of_start: bool = False,
     ) -> None:
         self.model, self.settings = model, settings
         self.start = start or {}
         """A LoRA that is already hooked into `model`, and counts as part of the base model."""
-        stop_ids = _stop_ids(model, tokenizer)
-        self.template = Template(tokenizer, stop_ids, settings.chat_template, settings.system_prompt)
+        self.template_of_start = template_of_start
+        """Whether the chat template came with that LoRA, and so must be exported too."""
+        self.template = Template(tokenizer, _stop_ids(model, tokenizer), settings)
         self.head = Head.of(model, settings.temperature)
         self.window: int | None = getattr(model.config.get_text_config(), "max_position_embeddings", None)
         self.context_of = cache(self.template.encode_prompt)
@@ -122,9 +126,13 @@ def open_policy(
     trainable = [parameter for parameter in model.parameters() if parameter.requires_grad]
     model.eval().requires_grad_(False)
     try:
-        lora = read_lora(start, model) if start else {}
-        with Edit(lora).applied(model, [0]):
-            yield Policy(model, tokenizer, settings, lora)
+        with behaving_plainly(model):
+            lora = read_lora(start, model) if start else {}
+            own = tokenizer_of_lora(start, tokenizer) if start and not settings.legacy else tokenizer
+            if other_template := own.chat_template != tokenizer.chat_template:
+                say(f"Using the chat template that was saved with {start}.")
+            with Edit(lora).applied(model, [0]):
+                yield Policy(model, own if other_template else tokenizer, settings, lora, other_template)
     finally:
         for module, training in was_training.items():
             module.training = training

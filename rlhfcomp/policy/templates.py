@@ -1,9 +1,11 @@
 """Prompts and replies to tokens and back, with or without a chat template."""
 
+import datetime
+import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from os.path import commonprefix
 from typing import Any
 
@@ -12,11 +14,22 @@ from transformers import PreTrainedTokenizerBase
 
 from rlhfcomp.data.records import Message, Prompt, SampledText, ToolCallText
 from rlhfcomp.errors import UserError
+from rlhfcomp.policy.reasoning import answer_start, opened_by, thinking_switches
+from rlhfcomp.policy.settings import GenerationSettings
 from rlhfcomp.progress import say
 
 Tokens = tuple[int, ...]
 
 _NO_TOOLS = "The chat template of {} has no place for tools, their calls or their results, so they are written as text."
+_NO_ANSWER = (
+    "A reply ended inside its reasoning, so it is judged as empty. "
+    "If many do, raise generation.max_new_tokens, which is {}."
+)
+_MARKER = re.compile(r"<[^<>\s]+>|\[/?[A-Z_]+\]")
+"""A control token, as templates write them."""
+_TODAY = re.compile(r"""strftime_now\(\s*(["'])(.*?)\1\s*\)""")
+"""How a template asks for the date."""
+_QUESTION, _ANSWER = "Question", "Answer"
 _say_once = cache(say)
 
 
@@ -24,6 +37,7 @@ def render_chat(tokenizer: PreTrainedTokenizerBase, prompt: Prompt, **options: A
     """Apply the chat template, and lose nothing that it refuses or drops.
 
     A system message then opens the user's turn, and tools, their calls and their results are written as text.
+    Of the `options`, `run_date` stands in for today, and the others go to the template.
     """
     render: Callable[[Prompt], str] = partial(_apply_template, tokenizer, **options)
     if not _takes_its_tools(render, prompt):
@@ -43,8 +57,39 @@ def render_chat(tokenizer: PreTrainedTokenizerBase, prompt: Prompt, **options: A
         ) from error
 
 
-def _apply_template(tokenizer: PreTrainedTokenizerBase, prompt: Prompt, **options: Any) -> str:
-    return tokenizer.apply_chat_template(prompt.as_dicts(), tokenize=False, **prompt.tools_entry(), **options)
+def _apply_template(
+    tokenizer: PreTrainedTokenizerBase, prompt: Prompt, run_date: datetime.date | None = None, **options: Any
+) -> str:
+    if run_date:
+        source = tokenizer.get_chat_template(None, prompt.tools_entry().get("tools"))
+        options["chat_template"] = _TODAY.sub(lambda call: call[1] + run_date.strftime(call[2]) + call[1], source)
+    messages = prompt.as_dicts()
+    if _needs_content_parts(tokenizer, str(tokenizer.chat_template)):
+        messages = _in_parts(messages)
+    return tokenizer.apply_chat_template(messages, tokenize=False, **prompt.tools_entry(), **options)
+
+
+def _in_parts(messages: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    return [message | {"content": [{"type": "text", "text": message["content"]}]} for message in messages]
+
+
+@lru_cache(maxsize=8)
+def _needs_content_parts(tokenizer: PreTrainedTokenizerBase, template: str) -> bool:
+    """Some templates for multimodal models drop content that is a string. `template` only keys the cache."""
+
+    def shows(messages: list[dict[str, Any]]) -> bool | None:
+        with suppress(TemplateError, TypeError):
+            return "Lorem ipsum" in tokenizer.apply_chat_template(messages, tokenize=False)
+        return None
+
+    plain = Prompt.from_text("Lorem ipsum").as_dicts()
+    as_string, in_parts = shows(plain), shows(_in_parts(plain))
+    if as_string is False and not in_parts:
+        raise UserError(
+            f"The chat template of {tokenizer.name_or_path} leaves out the user's message. "
+            "Correct the template, or set generation.chat_template to false."
+        )
+    return bool(in_parts and not as_string)
 
 
 def _takes_its_tools(render: Callable[[Prompt], str], prompt: Prompt) -> bool:
@@ -88,20 +133,24 @@ class Template:
     """How one model reads a prompt and ends a reply."""
 
     def __init__(
-        self,
-        tokenizer: PreTrainedTokenizerBase,
-        stop_ids: Sequence[int],
-        use_chat_template: bool = True,
-        system_prompt: str | None = None,
+        self, tokenizer: PreTrainedTokenizerBase, stop_ids: Sequence[int], settings: GenerationSettings | None = None
     ) -> None:
-        self.tokenizer = tokenizer
+        self.tokenizer, self._settings = tokenizer, settings or GenerationSettings()
         self.stop_ids = tuple(dict.fromkeys(stop_ids))
-        self.is_chat = use_chat_template and bool(tokenizer.chat_template)
-        self._system_prompt = system_prompt
+        self.is_chat = self._settings.chat_template and bool(tokenizer.chat_template)
+        given = self._settings.chat_template_kwargs
+        switches = {} if self._settings.legacy else thinking_switches(given)
+        self._variables = {**switches, **given, "run_date": self._settings.date}
         self._terminator = self._find_terminator()
+        self._reply_opening = self._find_reply_opening()
+        self._empty_turn = self._chat(Prompt.from_text(_QUESTION), add_generation_prompt=True) if self.is_chat else ""
+        source = str(tokenizer.chat_template) if self.is_chat else ""
+        for name in given:
+            if ("thinking" if name in switches else name) not in source:
+                _say_once(f"generation.chat_template_kwargs.{name} does nothing: no chat template here reads it.")
 
     def encode_prompt(self, prompt: Prompt) -> Tokens:
-        tokens = self._encode(self._render(prompt))
+        tokens = self._encode(self.render_prompt(prompt))
         if self.is_chat:  # A template writes its own special tokens.
             return tokens
         bos = self.tokenizer.bos_token_id
@@ -110,9 +159,11 @@ class Template:
 
     def encode_reply(self, prompt: Prompt, reply: str) -> Tokens:
         """The tokens that follow `encode_prompt(prompt)`, with exactly one terminator."""
-        context = self._render(prompt)
+        context = self.render_prompt(prompt)
         if self.is_chat and isinstance(reply, ToolCallText):
             reply = self._render_tool_calls(prompt, reply)
+        elif not prompt.has_started_reply:
+            reply = self.as_written_after(context, reply)
         if not self.is_chat and reply[:1].isalnum() and not context[-1:].isspace():
             reply = " " + reply
         head, whole = self._encode(context), self._encode(context + reply)
@@ -126,52 +177,109 @@ class Template:
         end = next((index for index, token in enumerate(tokens) if token in self.stop_ids), len(tokens))
         return (*(token for token in tokens[:end] if token != self.tokenizer.bos_token_id), *self._terminator)
 
+    def as_written_after(self, context: str, reply: str) -> str:
+        """A given reply as the model would write it: after the template's opening, and outside any reasoning."""
+        if self._settings.legacy:
+            return reply
+        opened = opened_by(context)
+        if answer_start("", reply) != 0:  # It brings its own reasoning.
+            return re.sub(rf"\A\s*{opened.opens}\s*", "", reply) if opened else reply
+        if not opened:
+            return reply if reply.startswith(self._reply_opening) else self._reply_opening + reply
+        if answer_start(context, reply):  # It goes on with the reasoning that the template opened.
+            return reply
+        closing = opened.closing.lstrip() if context.endswith("\n") else opened.closing
+        return (self._reply_opening if answer_start(context, self._reply_opening) else closing) + reply
+
     def decode_reply(self, prompt: Prompt, context: Tokens, tokens: Tokens) -> str:
-        """Decoded after the context's last tokens, because a leading space depends on what precedes it."""
-        body = [token for token in tokens if token not in self.stop_ids]
-        before, whole = self._decode(context[-4:]), self._decode([*context[-4:], *body])
-        text = whole[len(before) :] if whole.startswith(before) else self._decode(body)
+        """The answer, without any reasoning. It is empty if the reply ends inside its reasoning."""
+        marked, start = self._find_answer(context, tokens)
+        if start is None:
+            _say_once(_NO_ANSWER.format(self._settings.max_new_tokens))
+            text = ""
+        elif start:
+            text = self._decode(self._encode(marked[start:])).strip()
+        else:
+            # Decoded after the context's last tokens, because a leading space depends on what precedes it.
+            body = [token for token in tokens if token not in self.stop_ids]
+            before, whole = self._decode(context[-4:]), self._decode([*context[-4:], *body])
+            text = whole[len(before) :] if whole.startswith(before) else self._decode(body)
         if self.is_chat:
             text = text.rstrip() if prompt.has_started_reply else text.strip()
         sampled = SampledText(text)
         sampled.token_ids = tokens
         return sampled
 
-    def _render(self, prompt: Prompt) -> str:
+    def ends_inside_reasoning(self, context: Tokens, tokens: Tokens) -> bool:
+        return self._find_answer(context, tokens)[1] is None
+
+    def render_prompt(self, prompt: Prompt) -> str:
+        if self._is_already_templated(prompt):
+            _say_once("Some prompts are already in the model's chat template, so it is not applied to them again.")
+            bos = self.tokenizer.bos_token or ""
+            return bos + prompt.text.removeprefix(bos) if self._empty_turn.startswith(bos) else prompt.text
         prompt = self._with_system_prompt(prompt)
         if self.is_chat:
             ending = "continue_final_message" if prompt.has_started_reply else "add_generation_prompt"
-            return render_chat(self.tokenizer, prompt, **{ending: True})
+            return self._chat(prompt, **{ending: True})
         prompt = _fold_system(prompt)
         return prompt.text if prompt.is_plain or prompt.has_started_reply else f"{prompt.text}\n\nAssistant:"
 
+    def _chat(self, prompt: Prompt, **options: Any) -> str:
+        return render_chat(self.tokenizer, prompt, **self._variables, **options)
+
+    def _is_already_templated(self, prompt: Prompt) -> bool:
+        """Whether it opens with a control token of the template, and has the one that ends the user's turn."""
+        if self._settings.legacy or not prompt.is_plain:
+            return False
+        before, _, after = (_MARKER.findall(part) for part in self._empty_turn.rpartition(_QUESTION))
+        return bool(after) and prompt.text.lstrip().startswith(tuple(before)) and after[0] in prompt.text
+
+    def _find_answer(self, context: Tokens, tokens: Tokens) -> tuple[str, int | None]:
+        """The reply with its special tokens, as the marks of reasoning may be, and where its answer starts."""
+        if self._settings.legacy:
+            return "", 0
+        marked = self._decode([token for token in tokens if token not in self.stop_ids], special=True)
+        return marked, answer_start(self._decode(context[-16:], special=True), marked)
+
     def _render_tool_calls(self, prompt: Prompt, reply: ToolCallText) -> str:
         """What the template writes after the prompt, or the reply's plain text if it has no place for calls."""
-        context, prompt = self._render(prompt), self._with_system_prompt(prompt)
-        if not _takes_its_tools(partial(_apply_template, self.tokenizer), prompt.with_reply(reply)):
+        context, prompt = self.render_prompt(prompt), self._with_system_prompt(prompt)
+        if not _takes_its_tools(partial(_apply_template, self.tokenizer, **self._variables), prompt.with_reply(reply)):
             _say_once(_NO_TOOLS.format(self.tokenizer.name_or_path))
-            return str(reply)
-        whole = render_chat(self.tokenizer, prompt.with_reply(reply))
-        if not whole.startswith(context):  # Some templates open a turn differently once it is complete.
-            context = commonprefix([whole, render_chat(self.tokenizer, prompt.with_reply("?"))])  # noqa: RUF071
-        return whole[len(context) :]
+            return self.as_written_after(context, str(reply))
+        whole = self._chat(prompt.with_reply(reply))
+        if whole.startswith(context):
+            return whole[len(context) :]
+        # Some templates open a turn differently once it is complete.
+        shared = commonprefix([whole, self._chat(prompt.with_reply("?"))])  # noqa: RUF071
+        return self.as_written_after(context, whole[len(shared) :])
 
     def _with_system_prompt(self, prompt: Prompt) -> Prompt:
-        if self._system_prompt is None or prompt.messages[0].role == "system":
+        if self._settings.system_prompt is None or prompt.messages[0].role == "system":
             return prompt
-        return replace(prompt, messages=(Message("system", self._system_prompt), *prompt.messages))
+        return replace(prompt, messages=(Message("system", self._settings.system_prompt), *prompt.messages))
 
     def _find_terminator(self) -> Tokens:
         """Of several stop tokens, the one with which the template closes a turn."""
         if self.is_chat:
-            exchange = Prompt((Message("user", "Question"), Message("assistant", "Answer")))
-            closing = self._encode(render_chat(self.tokenizer, exchange).rpartition("Answer")[2])
+            exchange = self._chat(Prompt.from_text(_QUESTION).with_reply(_ANSWER))
+            closing = self._encode(exchange.rpartition(_ANSWER)[2])
             if stops := [token for token in closing if token in self.stop_ids]:
                 return (stops[0],)
         return self.stop_ids[:1]
 
+    def _find_reply_opening(self) -> str:
+        """What the template writes between the prompt and a given reply, such as a channel or an empty thought."""
+        if not self.is_chat:
+            return ""
+        question = Prompt.from_text(_QUESTION)
+        context = self._chat(question, add_generation_prompt=True).rpartition(_QUESTION)[2]
+        whole = self._chat(question.with_reply(_ANSWER)).rpartition(_QUESTION)[2]
+        return whole[len(context) :].rpartition(_ANSWER)[0] if whole.startswith(context) else ""
+
     def _encode(self, text: str) -> Tokens:
         return tuple(self.tokenizer(text, add_special_tokens=False, verbose=False)["input_ids"])
 
-    def _decode(self, tokens: Sequence[int]) -> str:
-        return self.tokenizer.decode(list(tokens), skip_special_tokens=True, clean_up_tokenization_spaces=False)
+    def _decode(self, tokens: Sequence[int], special: bool = False) -> str:
+        return self.tokenizer.decode(list(tokens), skip_special_tokens=not special, clean_up_tokenization_spaces=False)

@@ -1,6 +1,7 @@
 """A recipe's parts, loaded and checked: the judges, the policy and its sampler, and the optimizer."""
 
-from collections.abc import Iterator
+import datetime
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -13,6 +14,8 @@ from rlhfcomp import distributed
 from rlhfcomp.adapters.builder import AdapterBuilder
 from rlhfcomp.data.records import Pair, Prompt
 from rlhfcomp.data.rows import Rows
+from rlhfcomp.errors import UserError
+from rlhfcomp.evaluation.endings import EndingCounter
 from rlhfcomp.evaluation.held_out import Evaluation, evaluate
 from rlhfcomp.feedback.base import FeedbackInputs
 from rlhfcomp.feedback.budgeted_judge import BudgetedJudge
@@ -23,6 +26,7 @@ from rlhfcomp.optimizers.protocol import Optimizer
 from rlhfcomp.optimizers.registry import build_optimizer
 from rlhfcomp.policy.context_window import check_prompts_fit, prompts_that_fit
 from rlhfcomp.policy.edits import Edit
+from rlhfcomp.policy.linear_layers import input_device
 from rlhfcomp.policy.loading import load_causal_lm
 from rlhfcomp.policy.policy import Policy, open_policy
 from rlhfcomp.policy.precision import dtype_name, resolve_dtype
@@ -83,12 +87,15 @@ class Job:
             clock=self.clock,
         )
 
-    def evaluate(self, edit: Edit, logs: Path | None = None) -> Evaluation:
+    def evaluate(
+        self, edit: Edit, logs: Path | None = None, strengths: Sequence[float] = (), system_prompts: Sequence[str] = ()
+    ) -> Evaluation:
         """On the recipe's held-out rows. The warnings include what each judge has to say of the whole run."""
         seed, max_reply_tokens = self.recipe.seed, self.recipe.replay.max_reply_tokens
-        found = evaluate(self.sampler, edit, self.rows.held_out, self.held_out_judges, seed, max_reply_tokens, logs)
+        rows, judges, sampler = self.rows.held_out, self.held_out_judges, EndingCounter(self.sampler)
+        found = evaluate(sampler, edit, rows, judges, seed, max_reply_tokens, logs, strengths, system_prompts)
         of_judges = [warning for judge in (self.judge, self.evaluation_judge) if judge for warning in judge.warnings()]
-        return replace(found, warnings=of_judges + found.warnings)
+        return replace(found, warnings=of_judges + found.warnings + sampler.warnings())
 
 
 @contextmanager
@@ -97,7 +104,7 @@ def open_job(
 ) -> Iterator[Job]:
     """The judges load first, since their mistakes are quicker to find than the model is to load."""
     given = given or InMemory()
-    device = given.model[0].device if given.model else distributed.device()
+    device = input_device(given.model[0]) if given.model else distributed.device()
     recipe = _settled(recipe, device, given.model[0] if given.model else None)
     dtype = resolve_dtype(recipe.dtype, device)
 
@@ -106,10 +113,13 @@ def open_job(
         def open_judge(settings: JudgeSettings | None) -> Judge | None:
             if settings is None:
                 return None
-            return stack.enter_context(closing(build_judge(settings, str(device), recipe.seed, dtype)))
+            judge = build_judge(settings, str(device), recipe.seed, dtype, recipe.generation.date)
+            return stack.enter_context(closing(judge))
 
         judge, evaluation_judge = given.judge or open_judge(recipe.judge), open_judge(recipe.evaluation.judge)
-        model, tokenizer = given.model or load_causal_lm(recipe.model, device, dtype)
+        model, tokenizer = given.model or load_causal_lm(
+            recipe.model, device, dtype, recipe.quantize, recipe.generation.legacy
+        )
         policy = stack.enter_context(open_policy(model, tokenizer, recipe.generation, recipe.adapter.start))
         check_prompts_fit(policy, rows.tuning_prompts, "tuning")
         check_prompts_fit(policy, rows.held_out_prompts, "held-out")
@@ -121,12 +131,15 @@ def _settled(recipe: Recipe, device: torch.device, in_memory: PreTrainedModel | 
     """Fill in what a resumed run must not decide anew."""
     if in_memory is None:
         dtype = dtype_name(resolve_dtype(recipe.dtype, device, recipe.model))
+    elif recipe.quantize:
+        raise UserError("'quantize' cannot change a model in memory. Load the model quantized, or give its name.")
     else:
         own = dtype_name(in_memory.dtype)
         dtype = own if recipe.dtype == "auto" else recipe.dtype
         if dtype != own:
             say(f"The model in memory stays in {own}. Only the judges are held in {dtype}.")
-    return recipe.model_copy(update={"dtype": dtype})
+    date = recipe.generation.date or distributed.on_main(datetime.date.today)
+    return recipe.model_copy(update={"dtype": dtype, "generation": recipe.generation.model_copy(update={"date": date})})
 
 
 def optimizer_for(recipe: Recipe) -> Optimizer | None:

@@ -14,7 +14,15 @@ from rlhfcomp.training.recipe import Recipe, stored_recipe
 
 # The data's fingerprint shows whether these keys changed the rows.
 _DATA_KEYS = [f"data.{key}" for key in DataSettings.model_fields if key != "held_out"]
-_FREE_KEYS = ("output_dir", "trackers", "budget", "sampler", "generation.batch_tokens", *_DATA_KEYS)
+_FREE_KEYS = (
+    "output_dir",
+    "trackers",
+    "budget",
+    "sampler",
+    "generation.batch_tokens",
+    "evaluation.strengths",
+    *_DATA_KEYS,
+)
 _FREE_JUDGE_KEYS = ("concurrency", "retries", "timeout", "port", "api_key_env")
 """These keys say how the work is done, not what its result is, so a resumed run may change them."""
 
@@ -32,8 +40,11 @@ def continued_recipe(folder: RunFolder, recipe: Recipe) -> Recipe:
     if not folder.holds_work():
         return recipe
     stored = stored_recipe(folder)
-    if recipe.dtype == "auto":
-        recipe = recipe.model_copy(update={"dtype": stored.dtype})
+    left_open = {key: getattr(stored.generation, key) for key in ("date", "legacy")}
+    given = recipe.generation.model_dump(include=set(left_open), exclude_unset=True, exclude_none=True)
+    generation = recipe.generation.model_copy(update=left_open | given)
+    dtype = stored.dtype if recipe.dtype == "auto" else recipe.dtype
+    recipe = recipe.model_copy(update={"dtype": dtype, "generation": generation})
     if not recipe.takes_default_method or (stored.adapter.kind, stored.optimizer.method) != ("steer", "posterior-tr"):
         return recipe
     adapter = stored.adapter.model_copy(update={"start": recipe.adapter.start})

@@ -1,20 +1,29 @@
 """Everything that a run can be told. This file imports no torch, so that `--help` is quick."""
 
+import datetime
 import os
 from typing import Any, Self
 
-from pydantic import ConfigDict, Field, ModelWrapValidatorHandler, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    ConfigDict,
+    Field,
+    ModelWrapValidatorHandler,
+    PositiveFloat,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from rlhfcomp.adapters.kinds import AnyAdapterSettings
 from rlhfcomp.adapters.settings import LearnedSettings
 from rlhfcomp.config.plugins import locate_reference
-from rlhfcomp.config.settings import Location, Settings
+from rlhfcomp.config.settings import Settings
 from rlhfcomp.config.validation import validate
 from rlhfcomp.data.rows import Rows
 from rlhfcomp.data.settings import DataSettings
 from rlhfcomp.feedback.settings import MODES, Mode, ModeName, ReplaySettings
 from rlhfcomp.judges.kinds import JudgeSettings
-from rlhfcomp.policy.settings import DtypeName, GenerationSettings
+from rlhfcomp.policy.settings import GenerationSettings, ModelSettings, split_lora
 from rlhfcomp.runs.folder import RunFolder
 from rlhfcomp.samplers.settings import InProcessSettings, SamplerSettings
 from rlhfcomp.storage import read_record
@@ -45,6 +54,9 @@ class VerdictTRSettings(Settings):
     """Test each step against the adapter before it, on the next round's verdicts."""
     curvature: bool = False
     """Estimate the Hessian along the last two adapters from each round's verdicts. Off, the model is linear."""
+    repetition_penalty: float = Field(default=0.3, ge=0)
+    """How much it counts against a sampled reply that it repeats itself, where the judge's preference counts 1. The
+    default costs a hundredth of the gain on the development judges."""
 
 
 class BudgetSettings(Settings):
@@ -64,13 +76,17 @@ class EvaluationSettings(Settings):
     """Another judge for the held-out replies, with the same keys as `judge`. Its win rate is the headline."""
     ask_tuning_judge: bool = True
     """With another judge named, ask the tuning judge too: a gap between them shows that it was gamed."""
+    strengths: list[PositiveFloat] | None = None
+    """Other strengths of the adapter for the report's curve, each tried on half of the held-out prompts. [] tries none.
+    Left out, it is [0.5, 1.5], or [] with a human, http or custom judge."""
+
+    @field_validator("strengths", mode="before")
+    @classmethod
+    def _one_or_several(cls, value: object) -> object:
+        return [value] if isinstance(value, int | float) else value
 
 
-class Recipe(Settings):
-    model: Location = Field(min_length=1)
-    """A hub id, a folder, a .gguf file, or demo."""
-    dtype: DtypeName = "auto"
-    """The type that the model and the judges are held in. auto is the fastest that the device does well."""
+class Recipe(ModelSettings):
     data: DataSettings
     """The prompts, or the pairs for dataset feedback. Set data.path."""
     judge: JudgeSettings | None = None
@@ -169,10 +185,23 @@ class Recipe(Settings):
             )
         return self
 
+    @model_validator(mode="after")
+    def _lora_is_the_start(self) -> Self:
+        """A LoRA as the model stands for its base, with the LoRA as `adapter.start`."""
+        base, lora = split_lora(self.model)
+        if not lora:
+            return self
+        if self.adapter.start:
+            raise ValueError(f"{lora} is a LoRA, and so is adapter.start. Merge one into the model, or leave one out.")
+        return self.model_copy(update={"model": base, "adapter": self.adapter.model_copy(update={"start": lora})})
+
 
 def stored_recipe(folder: RunFolder) -> Recipe:
     """Keys that did not exist when the run began take the values that it ran with."""
     stored = read_record(folder.manifest)["recipe"]
     halves = {"bf16": "bfloat16", "fp16": "float16"}
     stored.setdefault("dtype", halves.get(os.environ.get("ACCELERATE_MIXED_PRECISION", ""), "float32"))
+    if "legacy" not in (generation := stored.setdefault("generation", {})):
+        first_write = min(path.stat().st_mtime for path in (folder.manifest, *folder.checkpoints.glob("*")))
+        generation |= {"legacy": True, "date": datetime.date.fromtimestamp(first_write)}
     return validate(Recipe, stored, source=f"the recipe in {folder.manifest}")

@@ -1,5 +1,7 @@
 import pytest
 import torch
+from peft import LoraConfig, get_peft_model
+from transformers import AutoModelForCausalLM
 
 from rlhfcomp.errors import UserError
 from rlhfcomp.judges.both_orders import Unreadable
@@ -48,6 +50,19 @@ def test_a_batch_gives_the_letter_probabilities_of_plain_calls(tmp_path, archite
         expected.append(float(a / (a + b)))
     assert answers(model, SHOWINGS) == pytest.approx(expected, abs=1e-4)
     assert "does not follow the question" in model.warnings()[0]
+
+
+def test_a_lora_judges_as_the_model_that_it_is_merged_into(tmp_path):
+    base = AutoModelForCausalLM.from_pretrained(save_tiny_model(tmp_path / "base"))
+    lora = get_peft_model(base, LoraConfig(r=2, target_modules=["down_proj"], init_lora_weights=False))
+    lora.save_pretrained(tmp_path / "lora")
+    lora.merge_and_unload().save_pretrained(tmp_path / "merged")
+    tiny_tokenizer().save_pretrained(tmp_path / "merged")
+    ours, merged, before = (
+        answers(LocalModel(LocalSettings(kind="local", model=str(tmp_path / name)), "cpu"), SHOWINGS)
+        for name in ("lora", "merged", "base")
+    )
+    assert ours == pytest.approx(merged, abs=1e-4) and ours != pytest.approx(before, abs=1e-4)
 
 
 def test_a_model_that_always_answers_a_gives_ties(tmp_path):

@@ -1,5 +1,9 @@
+import datetime
+import json
+
 import pytest
 import torch
+from peft import LoraConfig, get_peft_model
 from transformers import AutoModelForSequenceClassification
 
 from rlhfcomp.data.records import Prompt
@@ -51,6 +55,44 @@ def test_a_long_prompt_never_pushes_the_reply_out_of_the_window(tmp_path, archit
     saved(tmp_path, architecture, pad_token_id=2, **window)
     replies = ["the cat was happy", "the cat was sad", "very " * 200]
     assert len(set(scores(tmp_path, ["Tell me about the tree. " * 100] * 3, replies))) == 3
+
+
+def change_config(folder, change):
+    (folder / "config.json").write_text(json.dumps(change(json.loads((folder / "config.json").read_text()))))
+
+
+def test_a_config_that_does_not_count_its_labels_takes_the_heads_size(tmp_path):
+    saved(tmp_path)
+    truth = scores(tmp_path)
+    change_config(tmp_path, lambda config: {key: value for key, value in config.items() if "label" not in key})
+    assert scores(tmp_path) == truth
+
+
+@pytest.mark.parametrize("model_type", ["llama", "unheard_of"])
+def test_a_model_that_needs_its_own_code_is_told_so(model_type, tmp_path):
+    save_tiny_model(tmp_path)
+    own_code = {"AutoConfig": "own.Config", "AutoModelForSequenceClassification": "own.Model"}
+    change_config(tmp_path, lambda config: config | {"model_type": model_type, "auto_map": own_code})
+    with pytest.raises(UserError, match=r"code from its own repository.*judge\.kind: function"):
+        scores(tmp_path)
+
+
+def test_a_lora_with_its_own_head_scores_as_it_does_in_peft(tmp_path):
+    base = AutoModelForSequenceClassification.from_pretrained(save_tiny_model(tmp_path / "base"), num_labels=1)
+    config = LoraConfig(task_type="SEQ_CLS", r=2, target_modules=["down_proj"], init_lora_weights=False)
+    model = get_peft_model(base, config)
+    model.save_pretrained(tmp_path / "lora")
+    chats = [Prompt.from_text(prompt).with_reply(reply) for prompt, reply in zip(PROMPTS, REPLIES, strict=True)]
+    inputs = [tiny_tokenizer().apply_chat_template(chat.as_dicts(), return_tensors="pt") for chat in chats]
+    assert scores(tmp_path / "lora") == pytest.approx([model(**row).logits.item() for row in inputs], abs=1e-4)
+
+
+def test_a_dated_template_is_told_the_runs_date(tmp_path):
+    saved(tmp_path / "dated", tokenizer=tiny_tokenizer("{{ strftime_now('%Y') }}" + CHAT_TEMPLATE))
+    saved(tmp_path / "fixed", tokenizer=tiny_tokenizer("2001" + CHAT_TEMPLATE))
+    settings = RewardModelSettings(kind="reward_model", model=str(tmp_path / "dated"))
+    judge = RewardModel(settings, "cpu", date=datetime.date(2001, 2, 3))
+    assert judge(list(map(Prompt.from_text, PROMPTS)), REPLIES) == scores(tmp_path / "fixed")
 
 
 def test_a_checkpoint_with_no_trained_head_is_an_error(tmp_path):

@@ -6,9 +6,10 @@ import torch
 from transformers import AutoModelForCausalLM
 
 from rlhfcomp.errors import UserError
-from rlhfcomp.policy import model_cache
+from rlhfcomp.policy import gguf_conversion, model_cache
 from rlhfcomp.policy.loading import load_causal_lm
-from tests.support.models import save_tiny_model, tiny_model, tiny_tokenizer
+from tests.support.checkpoints import save_family
+from tests.support.models import CHAT_TEMPLATE, save_tiny_model, tiny_model, tiny_tokenizer
 
 
 @pytest.fixture(autouse=True)
@@ -17,7 +18,7 @@ def cache(tmp_path, monkeypatch):
     return tmp_path / "cache"
 
 
-def write_gguf(path, model):
+def write_gguf(path, model, quantization=gguf.GGMLQuantizationType.F32):
     config, writer = model.config, gguf.GGUFWriter(path, "llama")
     writer.add_name("tiny")
     writer.add_context_length(128)
@@ -40,7 +41,9 @@ def write_gguf(path, model):
     for name, weight in model.named_parameters():
         if "q_proj" in name or "k_proj" in name:  # GGUF interleaves the halves that the rotation pairs up.
             weight = weight.view(-1, 2, config.head_dim // 2, config.hidden_size).transpose(1, 2).flatten(0, 2)
-        writer.add_tensor(names.get_name(name, try_suffixes=[".weight"]), weight.detach().numpy())
+        kind = quantization if weight.ndim == 2 else gguf.GGMLQuantizationType.F32
+        packed = gguf.quantize(weight.detach().numpy(), kind)
+        writer.add_tensor(names.get_name(name, try_suffixes=[".weight"]), packed, raw_dtype=kind)
     writer.write_header_to_file()
     writer.write_kv_data_to_file()
     writer.write_tensors_to_file()
@@ -54,6 +57,30 @@ def test_a_gguf_file_becomes_a_folder_that_plain_transformers_loads(tmp_path, ca
     assert model.name_or_path.startswith(str(cache))
     for loaded in (model, AutoModelForCausalLM.from_pretrained(model.name_or_path)):
         torch.testing.assert_close(loaded(ids).logits, original(ids).logits, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("quantization", ["Q4_1", "Q8_0", "F16", "BF16"])
+def test_the_conversion_gives_the_weights_that_transformers_unpacks(quantization, dtype, tmp_path, monkeypatch):
+    monkeypatch.setattr(gguf_conversion, "_VALUES_AT_ONCE", 1000)
+    write_gguf(tmp_path / "tiny.gguf", tiny_model(tie_word_embeddings=False), gguf.GGMLQuantizationType[quantization])
+    truth = AutoModelForCausalLM.from_pretrained(tmp_path, gguf_file="tiny.gguf", dtype=dtype)
+    model, _ = load_causal_lm(str(tmp_path / "tiny.gguf"), "cpu", dtype)
+    torch.testing.assert_close(model.state_dict(), truth.state_dict(), atol=0, rtol=0)
+
+
+def test_an_earlier_conversion_to_float32_serves_half_precision_too(tmp_path):
+    write_gguf(tmp_path / "tiny.gguf", tiny_model())
+    exact, half = (load_causal_lm(str(tmp_path / "tiny.gguf"), "cpu", dtype)[0] for dtype in (None, torch.bfloat16))
+    assert (half.name_or_path, half.dtype) == (exact.name_or_path, torch.bfloat16)
+
+
+def test_a_gguf_file_that_was_cut_short_leaves_no_folder(tmp_path, cache):
+    write_gguf(tmp_path / "tiny.gguf", tiny_model())
+    (tmp_path / "tiny.gguf").write_bytes((tmp_path / "tiny.gguf").read_bytes()[:-5000])
+    with pytest.raises(UserError, match="file is whole"):
+        load_causal_lm(str(tmp_path / "tiny.gguf"), "cpu")
+    assert not any(item.is_dir() for item in cache.iterdir())
 
 
 def test_a_demo_wheel_with_another_hash_is_not_used(monkeypatch, cache):
@@ -88,8 +115,15 @@ def test_pickled_weights_are_refused(tmp_path):
     folder = save_tiny_model(tmp_path / "model")
     (tmp_path / "model" / "model.safetensors").unlink()
     torch.save(tiny_model().state_dict(), tmp_path / "model" / "pytorch_model.bin")
-    with pytest.raises(UserError, match="safetensors"):
+    with pytest.raises(UserError, match=r"pickle.*save_pretrained"):
         load_causal_lm(folder, "cpu")
+
+
+def test_a_template_that_is_kept_with_the_processor_is_found(tmp_path):
+    folder = save_family(tmp_path, "mistral3")
+    (tmp_path / "chat_template.jinja").unlink()
+    (tmp_path / "chat_template.json").write_text(json.dumps({"chat_template": CHAT_TEMPLATE}))
+    assert load_causal_lm(folder, "cpu")[1].chat_template == CHAT_TEMPLATE
 
 
 def test_a_folder_without_a_tokenizer_is_explained(tmp_path):

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rlhfcomp.data.records import Message, Prompt, reply_text
+from rlhfcomp.policy.settings import GenerationSettings
 from rlhfcomp.policy.templates import Template
 from tests.support.models import CHAT_TEMPLATE, tiny_tokenizer
 
@@ -17,7 +18,7 @@ NO_SYSTEM = "{% if messages[0].role == 'system' %}{{ raise_exception('no system 
 
 
 def template(chat_template=CHAT_TEMPLATE, **options):
-    return Template(tiny_tokenizer(chat_template), [EOS, END], **options)
+    return Template(tiny_tokenizer(chat_template), [EOS, END], GenerationSettings(**options))
 
 
 @pytest.mark.parametrize("chat_template", [CHAT_TEMPLATE, None])
@@ -47,7 +48,7 @@ def test_replies_share_one_context_and_lose_no_character(chat_template, reply):
     found, prompt = template(chat_template), Prompt.from_text("Total: ")
     context = found.encode_prompt(prompt)
     whole = found.tokenizer.decode(context + found.encode_reply(prompt, reply)[:-1])
-    assert whole == found.tokenizer.decode(context) + reply
+    assert whole == found.tokenizer.decode(context) + ("</think>\n\n" if chat_template == THINKING else "") + reply
 
 
 @pytest.mark.parametrize("chat_template", [NO_SYSTEM, None])

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import yaml
 
+import rlhfcomp
 from rlhfcomp.cli.main import main
 from tests.support.models import PROMPTS, save_tiny_model
 
@@ -148,3 +149,22 @@ def rows_of(path):
 
 def contents_of(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file() and path.name != ".lock"}
+
+
+def count_letters(prompts, replies):
+    return [float(sum(map(str.isalpha, reply))) for reply in replies]
+
+
+def small_run(output, model, **keys):
+    """The default method through the Python API, on as little as still tunes."""
+    usual = {
+        "data": {"path": PROMPTS[:8], "held_out": 4},
+        "judge": count_letters,
+        "budget.judge_calls": 128,
+        "replay.rounds": 2,
+        "generation.max_new_tokens": 2,
+        "evaluation.strengths": [],
+    }
+    if "optimizer" not in keys:
+        usual["verdict_tr.extra_replies"] = 0
+    return rlhfcomp.tune(model=model, output_dir=str(output), **usual | keys)

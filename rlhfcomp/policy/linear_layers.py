@@ -1,0 +1,103 @@
+"""Linear layers whatever their storage: plain, quantized, on another device, or offloaded."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from accelerate.utils import align_module_device
+from torch import Tensor, nn
+from transformers import PreTrainedModel
+from transformers.pytorch_utils import Conv1D
+
+
+def is_linear(module: nn.Module) -> bool:
+    """Quantized layers have many classes, but all tell their sizes as `nn.Linear` does."""
+    sized = hasattr(module, "in_features") and hasattr(module, "out_features")
+    return isinstance(module, nn.Linear | Conv1D) or (sized and not any(map(is_linear, module.children())))
+
+
+def shape_of(layer: Any) -> tuple[int, int]:
+    """Outputs and inputs."""
+    return (layer.nf, layer.nx) if isinstance(layer, Conv1D) else (layer.out_features, layer.in_features)
+
+
+@torch.no_grad()
+def plain_linear(layer: nn.Module, model: PreTrainedModel) -> nn.Linear:
+    """The layer itself if its weight is an ordinary tensor on the model's device, and else a copy that is."""
+    if type(layer) is nn.Linear and _is_ordinary(layer.weight) and layer.weight.device == model.device:
+        return layer
+    outputs, inputs = shape_of(layer)
+    plain = nn.Linear(inputs, outputs, device="meta")
+    weight, bias = _stored_weights(layer) or _measured_weights(layer, model)
+    plain.weight = nn.Parameter(weight.to(model.device), requires_grad=False)
+    plain.register_parameter("bias", None if bias is None else nn.Parameter(bias.to(model.device), requires_grad=False))
+    return plain
+
+
+def _stored_weights(layer: nn.Module) -> tuple[Tensor, Tensor | None] | None:
+    """None for a quantized layer. GPT-2's Conv1D stores the transpose."""
+    if type(layer) not in (nn.Linear, Conv1D) or not _is_ordinary(layer.get_parameter("weight")):
+        return None
+    with align_module_device(layer):
+        weights = dict(layer.named_parameters())
+        return weights["weight"].T if isinstance(layer, Conv1D) else weights["weight"], weights.get("bias")
+
+
+def _measured_weights(layer: nn.Module, model: PreTrainedModel) -> tuple[Tensor, Tensor]:
+    """Every format can multiply, so the weight is read off the answers to unit vectors. `forward` skips the hooks."""
+    units = torch.eye(shape_of(layer)[1], dtype=model.dtype, device=model.device)
+    bias = layer.forward(0 * units[:1])[0]
+    return (layer.forward(units) - bias).T, bias
+
+
+def _is_ordinary(weight: Tensor) -> bool:
+    return type(weight) is nn.Parameter and weight.is_floating_point() and weight.element_size() > 1
+
+
+@contextmanager
+def behaving_plainly(model: PreTrainedModel) -> Iterator[None]:
+    """Gradients pass through quantized layers, and `model.device` takes the inputs and gets the final states.
+
+    The model must be in evaluation mode. The caller restores the modes of its modules.
+    """
+    with ExitStack() as undo:
+        for layer in model.modules():
+            if type(layer).__module__.startswith("bitsandbytes"):
+                _make_differentiable(layer, undo)
+        if model.device.type == "meta":
+            # It is that of the first parameter, which is offloaded here. An empty one goes in front of it.
+            marker = torch.empty(0, dtype=model.dtype, device=input_device(model))
+            model.device_marker = nn.Parameter(marker, requires_grad=False)
+            undo.callback(delattr, model, "device_marker")
+        if any(hasattr(module, "_hf_hook") for module in model.modules()):
+            device, head = model.device, model.get_output_embeddings()
+            undo.enter_context(head.register_forward_pre_hook(lambda _, inputs: (inputs[0].to(device), *inputs[1:])))
+        yield
+
+
+def _make_differentiable(layer: Any, undo: ExitStack) -> None:
+    """On a CPU, have bitsandbytes unpack the weight for each product, in both passes, and keep no unpacked copy."""
+    if getattr(layer, "support_avx512bf16_for_cpu", False):
+        # Its fused 4-bit kernel would drop the gradient without an error.
+        layer.state_dict()  # Undoes that kernel's layout, if the layer has already run.
+        state = layer.weight.quant_state
+        if state is not None and state.absmax.ndim == 2:  # bitsandbytes 0.50 leaves the scales in that layout.
+            state.absmax = state.absmax.T.reshape(-1).float()
+        layer.support_avx512bf16_for_cpu = False
+        undo.callback(setattr, layer, "support_avx512bf16_for_cpu", True)
+    if type(layer).__name__ == "Linear8bitLt":
+        # In evaluation mode it rounds the activations too, which is slow on a CPU, and would measure as KL.
+        layer.train(layer.weight.device.type == "cpu")
+        logger = logging.getLogger("bitsandbytes.autograd._functions")  # On a GPU it warns at every product.
+        undo.callback(logger.setLevel, logger.level)
+        logger.setLevel(logging.ERROR)
+
+
+def input_device(model: PreTrainedModel) -> torch.device:
+    """`model.device`, unless the first layer is offloaded."""
+    if model.device.type != "meta":
+        return model.device
+    places = (getattr(getattr(module, "_hf_hook", None), "execution_device", None) for module in model.modules())
+    return torch.device(next((place for place in places if place is not None), "cpu"))
