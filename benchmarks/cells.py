@@ -9,6 +9,8 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
+from rlhfcomp.processor import prepare_process
+
 Figures = dict[str, Any]
 
 
@@ -24,6 +26,7 @@ def measured(path: Path, work: Callable[..., Figures], *arguments: Any) -> Figur
 
 
 def _with_peak_memory(work: Callable[..., Figures], *arguments: Any) -> Figures:
+    prepare_process()
     return work(*arguments) | {"peak_mb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}
 
 

@@ -3,7 +3,6 @@
 Every process runs the whole program and holds the same data. Only the slow steps are split.
 """
 
-import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
@@ -16,7 +15,8 @@ from accelerate import Accelerator, InitProcessGroupKwargs
 from torch import Tensor
 
 from rlhfcomp.errors import UserError
-from rlhfcomp.progress import Advance, say
+from rlhfcomp.processor import threads_to_use
+from rlhfcomp.progress import Advance
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -96,10 +96,9 @@ def mixed_precision() -> torch.dtype | None:
 
 @contextmanager
 def joined_processes() -> Iterator[None]:
-    """Join the process group that `accelerate launch` set up, if any."""
+    """Join the process group that `accelerate launch` set up, if any, and choose how many threads a CPU runs."""
     accelerator = Accelerator(kwargs_handlers=[InitProcessGroupKwargs(timeout=_TIMEOUT)])
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if accelerator.device.type == "cpu" and accelerator.num_processes == torch.get_num_threads() == 1 < cores:
-        say(f"Using 1 of {cores} cores, which is accelerate's default. Set OMP_NUM_THREADS={cores} to use them all.")
+    if accelerator.device.type == "cpu" and (threads := threads_to_use()):
+        torch.set_num_threads(threads)
     yield
     accelerator.state.destroy_process_group()

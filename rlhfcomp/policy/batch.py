@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Hashable, Sequence
+from contextlib import nullcontext
 from functools import cache
 from typing import Any
 
@@ -11,6 +12,7 @@ from transformers import Cache, PreTrainedModel
 from transformers.cache_utils import DynamicLayer
 
 from rlhfcomp.policy.batching import pad_left, positions_of
+from rlhfcomp.policy.cpu_kernels import plain_attention_for_gradients
 from rlhfcomp.policy.edits import Edit
 from rlhfcomp.policy.hooks import Taps, recording, skipping
 from rlhfcomp.policy.templates import Tokens
@@ -73,12 +75,14 @@ class Batch:
         self._mask = torch.cat([self._mask, mask], dim=1)
         # A purely recurrent model keeps no earlier positions to mask.
         inputs = forward_inputs(self._model, ids, mask if self._kinds == {"linear_attention"} else self._mask)
+        cache_name = _cache_argument(type(self._model).forward)
         with (
             self._edit.applied(self._model, self._variants),
             recording(self._model, taps or {}) as seen,
             skipping(self._model.get_output_embeddings()) as hidden,
+            plain_attention_for_gradients() if torch.is_grad_enabled() else nullcontext(),
         ):
-            self._cache = self._model(**inputs, cache=self._cache, use_cache=True).cache
+            self._cache = getattr(self._model(**inputs, **{cache_name: self._cache}, use_cache=True), cache_name)
         return {name: value.reshape(*ids.shape, -1) for name, value in {**seen, "hidden": hidden[0]}.items()}
 
     def _allows_gaps(self) -> bool:
@@ -103,6 +107,13 @@ def forward_inputs(model: PreTrainedModel, ids: Tensor, mask: Tensor) -> dict[st
 @cache
 def _takes_positions(forward: Any) -> bool:
     return "position_ids" in inspect.signature(forward).parameters
+
+
+@cache
+def _cache_argument(forward: Any) -> str:
+    """Earlier versions of transformers have two other names for it."""
+    parameters = inspect.signature(forward).parameters
+    return next((name for name in ("past_key_values", "cache_params") if name in parameters), "cache")
 
 
 def _shared_length(rows: Sequence[Tokens]) -> int:
@@ -136,6 +147,7 @@ class _PreallocatedLayer(DynamicLayer):
 
     def reorder_cache(self, beam_idx: Tensor) -> None:
         """Only rows that change place are copied."""
+        beam_idx = beam_idx.to(self.keys.device)
         moved = (beam_idx != torch.arange(len(beam_idx), device=beam_idx.device)).nonzero()[:, 0]
         for buffer in self._buffers:
             buffer[moved] = buffer[beam_idx[moved]]
@@ -157,5 +169,5 @@ def _preallocate_cache(cache: Cache, rows: Tensor, max_new_tokens: int) -> None:
 def _reserve(states: Tensor, rows: Tensor, max_new_tokens: int) -> Tensor:
     _, heads, tokens, width = states.shape
     buffer = states.new_empty(len(rows), heads, tokens + max_new_tokens, width)
-    buffer[:, :, :tokens] = states[rows]
+    buffer[:, :, :tokens] = states[rows.to(states.device)]
     return buffer

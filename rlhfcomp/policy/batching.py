@@ -1,8 +1,6 @@
 """Batches sized by tokens. They are shared between the processes, and halved when memory runs out."""
 
-import ctypes
 import math
-import platform
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from itertools import chain
@@ -13,13 +11,13 @@ from torch import Tensor
 
 from rlhfcomp import distributed
 from rlhfcomp.errors import UserError
+from rlhfcomp.processor import return_free_memory
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 
-_WORTH_HALVING = 48
+_WORTH_HALVING = 96
 """On a CPU, fewer rows than this spend their time on reading the weights, which each half would do again."""
-_USES_GLIBC = platform.libc_ver()[0] == "glibc"
 
 
 def map_in_batches(
@@ -48,7 +46,7 @@ def map_in_batches(
 
     batches = plan_batches(lengths, max_tokens, _batch_count_multiple(lengths, max_tokens, device))
     outputs = dict(zip(chain(*batches), chain(*distributed.map_over_processes(attempt, batches)), strict=True))
-    _return_free_memory()
+    return_free_memory()
     return [outputs[index] for index in range(len(items))]
 
 
@@ -78,15 +76,10 @@ def _batch_count_multiple(lengths: Sequence[int], max_tokens: int, device: torch
     return 2 if len(lengths) >= _WORTH_HALVING or sum(lengths) > max_tokens else 1
 
 
-def _return_free_memory() -> None:
-    """glibc keeps the gaps that batches of changing shapes leave in its heap, which grow to gigabytes over a run."""
-    if _USES_GLIBC:
-        ctypes.CDLL(None).malloc_trim(0)
-
-
 def _is_out_of_memory(error: RuntimeError) -> bool:
-    # Only accelerators raise the dedicated type.
-    return isinstance(error, torch.OutOfMemoryError) or "can't allocate memory" in str(error)
+    # A CPU and an Apple GPU raise no dedicated type.
+    known = ("can't allocate memory", "MPS backend out of memory")
+    return isinstance(error, torch.OutOfMemoryError) or any(words in str(error) for words in known)
 
 
 def pad_left(rows: Sequence[Sequence[int]], device: torch.device) -> tuple[Tensor, Tensor]:

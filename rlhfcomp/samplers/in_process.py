@@ -1,7 +1,7 @@
 """The sampler that runs the model in this process. It records traces as it writes, which saves a forward pass."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
@@ -12,9 +12,11 @@ from rlhfcomp import distributed
 from rlhfcomp.errors import UserError
 from rlhfcomp.policy.batch import Batch
 from rlhfcomp.policy.batching import map_in_batches
+from rlhfcomp.policy.cpu_kernels import packed_weights
 from rlhfcomp.policy.edits import BASE, Edit
 from rlhfcomp.policy.head import Head
 from rlhfcomp.policy.hooks import Taps
+from rlhfcomp.policy.policy import Policy
 from rlhfcomp.policy.replies import Reply
 from rlhfcomp.policy.sketch import sketch
 from rlhfcomp.policy.templates import Tokens
@@ -22,8 +24,15 @@ from rlhfcomp.progress import Advance, unwatched
 from rlhfcomp.samplers.base import Sampler
 from rlhfcomp.samplers.requests import Request
 
+OnToken = Callable[[Request, Tokens], None]
+"""Told of a request's tokens so far, after each new one. An error that it raises ends the sampling."""
+
 
 class InProcessSampler(Sampler):
+    def __init__(self, policy: Policy, on_token: OnToken | None = None) -> None:
+        super().__init__(policy)
+        self._on_token = on_token
+
     def generate(self, requests: Sequence[Request], edit: Edit, advance: Advance) -> list[Tokens]:
         return [reply.tokens for reply in self.sample(requests, edit, advance=advance)]
 
@@ -32,13 +41,14 @@ class InProcessSampler(Sampler):
         self, requests: Sequence[Request], edit: Edit = BASE, taps: Taps | None = None, advance: Advance = unwatched
     ) -> list[Reply]:
         policy, advance = self.policy, distributed.advance_for_all(advance)
-        return map_in_batches(
-            lambda batch: self._sample_batch(batch, edit, taps, advance),
-            requests,
-            lambda request: len(policy.context_of(request.prompt)) + policy.settings.max_new_tokens,
-            policy.settings.batch_tokens,
-            policy.model.device,
-        )
+        with packed_weights(policy.model):
+            return map_in_batches(
+                lambda batch: self._sample_batch(batch, edit, taps, advance),
+                requests,
+                lambda request: len(policy.context_of(request.prompt)) + policy.settings.max_new_tokens,
+                policy.settings.batch_tokens,
+                policy.model.device,
+            )
 
     def _sample_batch(self, requests: list[Request], edit: Edit, taps: Taps | None, advance: Advance) -> list[Reply]:
         """Token by token. A row leaves the batch as soon as it stops."""
@@ -58,6 +68,8 @@ class InProcessSampler(Sampler):
             last = seen["tokens"][:, 0]
             for row, token in zip(active, last.tolist(), strict=True):
                 written[row].append(token)
+                if self._on_token:
+                    self._on_token(requests[row], tuple(written[row]))
             if taps is not None:
                 for tap, value in seen.items():
                     if tap not in traces:

@@ -1,0 +1,81 @@
+"""Faster ways for a CPU to do two of a model's steps. Both are temporary, and change results only by rounding."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers import PreTrainedModel
+from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
+
+from rlhfcomp.policy.hooks import replacing
+
+_MOST_PACKED_BYTES = 2**30
+"""Packed weights are a second copy. A model that is larger than this gains too little from it, at about a tenth."""
+_TYPICAL_ROWS = 64
+_MOST_KEYS = 512
+"""Plain attention keeps a weight for every query and key, so longer sequences stay with the fused kernel."""
+
+
+@contextmanager
+def packed_weights(model: PreTrainedModel) -> Iterator[None]:
+    """Lay bfloat16 weights out for oneDNN once, which it would otherwise do at every token. No gradient passes."""
+    layers = [layer for layer in model.modules() if _can_be_packed(layer)]
+    with ExitStack() as undo:
+        if 0 < sum(layer.weight.nbytes for layer in layers) <= _MOST_PACKED_BYTES and _has_onednn_bfloat16():
+            for layer in layers:
+                packed = torch.ops.mkldnn._reorder_linear_weight(layer.weight, _TYPICAL_ROWS)
+                undo.enter_context(replacing(layer, partial(_packed_linear, layer, packed)))
+        yield
+
+
+@contextmanager
+def plain_attention_for_gradients() -> Iterator[None]:
+    """The backward pass of the CPU's fused attention is up to ten times as slow as that of two matrix products."""
+    fused = ALL_ATTENTION_FUNCTIONS["sdpa"]
+    ALL_ATTENTION_FUNCTIONS["sdpa"] = partial(_attention, fused)
+    try:
+        yield
+    finally:
+        ALL_ATTENTION_FUNCTIONS["sdpa"] = fused
+
+
+def _can_be_packed(layer: nn.Module) -> bool:
+    """Quantized layers are subclasses or hold tensor subclasses, and offloaded ones have a forward of their own."""
+    if type(layer) is not nn.Linear or type(layer.weight) is not nn.Parameter or "forward" in vars(layer):
+        return False
+    return layer.weight.is_cpu and layer.weight.dtype == torch.bfloat16
+
+
+def _has_onednn_bfloat16() -> bool:
+    return torch.backends.mkldnn.is_available() and torch.ops.mkldnn._is_mkldnn_bf16_supported()
+
+
+def _packed_linear(layer: nn.Linear, packed: Tensor, inputs: Tensor) -> Tensor:
+    if not inputs.numel():
+        return inputs.new_empty(*inputs.shape[:-1], layer.out_features)
+    return torch.ops.mkldnn._linear_pointwise(inputs, packed, layer.bias, "none", [], "")
+
+
+def _attention(
+    fused: Callable[..., Any],
+    module: nn.Module,
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    attention_mask: Tensor | None,
+    **options: Any,
+) -> tuple[Tensor, None]:
+    """softmax(query · keyᵀ · scaling + mask) · value, with the heads that share a key folded into its queries."""
+    masked = attention_mask is not None and attention_mask.dtype == torch.bool and options.get("position_bias") is None
+    if not (masked and query.requires_grad and query.is_cpu and key.shape[2] <= _MOST_KEYS):
+        return fused(module, query, key, value, attention_mask, **options)
+    assert attention_mask is not None
+    (rows, heads, tokens, width), (_, key_heads, keys, _) = query.shape, key.shape
+    scores = (query.reshape(rows, key_heads, -1, width) @ key.mT).view(rows, heads, tokens, keys)
+    scores = scores.float() * (options.get("scaling") or width**-0.5)
+    weights = scores.masked_fill(~attention_mask, torch.finfo(scores.dtype).min).softmax(dim=-1).to(value.dtype)
+    mixed = weights.view(rows, key_heads, -1, keys) @ value
+    return mixed.view(rows, heads, tokens, -1).transpose(1, 2).contiguous(), None

@@ -1,0 +1,56 @@
+"""How this process uses the CPU: its threads, how they wait, and its heap. This file needs no torch."""
+
+import ctypes
+import os
+import platform
+
+_SPINS = 3000
+"""How long an idle thread spins before it sleeps. GNU OpenMP's own 300,000 starve the thread that it waits for
+whenever another program wants a core. From the `threads` part of benchmarks.speed."""
+_USES_GLIBC = platform.libc_ver()[0] == "glibc"
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+"""From glibc's malloc.h."""
+_HEAP_SLACK = 2**28
+
+
+def prepare_process() -> None:
+    """For a program of our own, before it imports torch. What the user has set in the environment stays."""
+    if "OMP_WAIT_POLICY" not in os.environ:
+        os.environ.setdefault("GOMP_SPINCOUNT", str(_SPINS))
+        os.environ.setdefault("KMP_BLOCKTIME", "1")  # The same for LLVM's and Intel's OpenMP, in milliseconds.
+    if _USES_GLIBC and "GLIBC_TUNABLES" not in os.environ:
+        # glibc would hand each large tensor back to the system at once, and then fault in every page of the next.
+        for option in (_M_MMAP_THRESHOLD, _M_TRIM_THRESHOLD):
+            ctypes.CDLL(None).mallopt(option, _HEAP_SLACK)
+
+
+def return_free_memory() -> None:
+    """glibc keeps the gaps that batches of changing shapes leave in its heap, which grow to gigabytes over a run."""
+    if _USES_GLIBC:
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+def threads_to_use() -> int | None:
+    """This process's share of the physical cores that it may use, or None if the user has named a number.
+
+    It ignores the machine's load, because the number of threads sets the rounding, and a resumed run must repeat that.
+    """
+    from joblib import cpu_count  # It knows of affinity masks and containers' quotas, but is slow to import.
+
+    if _user_chose_threads():
+        return None
+    return max(1, cpu_count(only_physical_cores=True) // int(os.environ.get("LOCAL_WORLD_SIZE", "1")))
+
+
+def _user_chose_threads() -> bool:
+    """`accelerate launch` sets OMP_NUM_THREADS to 1 by itself, so there it counts only if the launcher was told."""
+    import psutil
+
+    if os.environ.get("OMP_NUM_THREADS") != "1" or "ACCELERATE_MIXED_PRECISION" not in os.environ:
+        return "OMP_NUM_THREADS" in os.environ or "MKL_NUM_THREADS" in os.environ
+    try:
+        launcher = psutil.Process(os.getppid())
+        command = " ".join(launcher.cmdline()).replace("-", "_")
+        return "OMP_NUM_THREADS" in launcher.environ() or "num_cpu_threads" in command
+    except psutil.Error:
+        return True

@@ -1,0 +1,38 @@
+from contextlib import nullcontext
+
+import pytest
+import torch
+
+from rlhfcomp.policy import cpu_kernels
+from rlhfcomp.policy.batching import pad_left
+from rlhfcomp.policy.cpu_kernels import packed_weights, plain_attention_for_gradients
+from tests.support.models import tiny_model
+
+IDS, MASK = pad_left([[5, 6, 7, 8, 9], [10, 11, 12]], torch.device("cpu"))
+
+
+@pytest.mark.skipif(not cpu_kernels._has_onednn_bfloat16(), reason="This processor has no bfloat16 products.")
+@torch.no_grad()
+def test_packed_weights_give_the_plain_logits_and_are_gone_afterwards():
+    model = tiny_model(attention_bias=True).bfloat16()
+    model.model.layers[0].self_attn.v_proj.bias.fill_(0.5)
+    plain = model(IDS, MASK).logits
+    with packed_weights(model):
+        model.model.layers[0].mlp.up_proj.weight.zero_()  # Only the packed copy can still give the plain logits.
+        torch.testing.assert_close(model(IDS, MASK).logits, plain, atol=0.02 * plain.abs().max(), rtol=0)
+    assert not torch.allclose(model(IDS, MASK).logits, plain, atol=0.02 * plain.abs().max(), rtol=0)
+
+
+def test_plain_attention_has_the_gradients_of_the_fused_kernel():
+    model = tiny_model(num_attention_heads=4, num_key_value_heads=2)
+
+    def gradient(attention):
+        embeddings = model.get_input_embeddings()(IDS).detach().requires_grad_()
+        with attention, torch.profiler.profile() as profile:
+            logits = model(inputs_embeds=embeddings, attention_mask=MASK).logits
+        fused = any("scaled_dot_product" in event.name for event in profile.events())
+        return torch.autograd.grad(logits[MASK.bool()].square().sum(), embeddings)[0], fused
+
+    (ours, ours_fused), (theirs, theirs_fused) = gradient(plain_attention_for_gradients()), gradient(nullcontext())
+    assert (ours_fused, theirs_fused) == (False, True)
+    torch.testing.assert_close(ours, theirs, atol=1e-5 * theirs.abs().max(), rtol=0)
