@@ -7,12 +7,13 @@ import math
 from collections.abc import Callable
 
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from rlhfcomp.adapters.adapter import Adapter
 from rlhfcomp.adapters.builder import AdapterBuilder
 from rlhfcomp.policy.edits import Edit
-from rlhfcomp.policy.replies import Reply, lengths_of, sum_by_reply, trace_of
-from rlhfcomp.progress import advancing
+from rlhfcomp.policy.replies import lengths_of, tokens_of, trace_of
+from rlhfcomp.progress import Advance, advancing
 from rlhfcomp.samplers.requests import PromptStream, Request
 from rlhfcomp.training.job import Job
 
@@ -23,11 +24,20 @@ _MARGIN = 2.33
 """In standard errors: a second sample, such as the held-out one, exceeds the bound about once in 100."""
 _CLOSE_ENOUGH = 0.75
 """If the first bound is under this share of the limit, θ is scaled up once."""
-_NEAR = 1.35
-"""Within this factor in KL, an adapter writes much the same replies, so they are read again and not sampled anew."""
+_FEWEST_CHECK_REPLIES, _CHECK_SHARE = 48, 1 / 7
+"""A short run checks on this share of the replies that it has read, which keeps the check near a tenth of its time."""
+_NEAR = 1.0
+"""In √(2 · KL). An adapter this close writes much the same replies, so they are read again and not sampled anew."""
+_LEAST_EFFECTIVE_SHARE = 0.3
+"""Of the replies. Importance weights that leave fewer have no standard error to speak of."""
+_NARROW_MISS = 0.92
 _MOST_GROWTH = 3
 _MOST_ATTEMPTS = 12
 """A limit that is still not met then lies under the model's rounding errors, and only the base model keeps to it."""
+OUT_OF_REACH = (
+    "No strength of the adapter measured under max_kl, so the export is the base model. In bfloat16, rounding alone "
+    "measures about 0.1 nats. Raise max_kl, or set dtype to float32."
+)
 
 
 def scale_to_kl(x: Tensor, estimate_kl: Callable[[Tensor], float], limit: float) -> Tensor:
@@ -58,28 +68,65 @@ def enforce_kl_limit(
     return 0 * theta, 0.0
 
 
-def fit_strength(job: Job, edit_at: Callable[[float], Edit], wanted_kl: float) -> tuple[float, float]:
+def fit_strength(
+    job: Job, edit_at: Callable[[float], Edit], wanted_kl: float, replies_read: int
+) -> tuple[float, float]:
     """The strength at which an adapter has about `wanted_kl` and keeps to `max_kl`, and its KL on fresh replies."""
     if not wanted_kl:
         return 0.0, 0.0
-    policy, requests, max_kl = job.policy, _check_requests(job), job.recipe.max_kl
-    strength, sampled_at = 1.0, math.inf
-    replies: list[Reply] = []
+    count = min(CHECK_REPLIES, max(_FEWEST_CHECK_REPLIES, round(_CHECK_SHARE * replies_read)))
+    requests, max_kl = _check_requests(job)[:count], job.recipe.max_kl
+    strength, sample = 1.0, None
     for attempt in range(_MOST_ATTEMPTS):
-        with advancing("Checking the KL", len(requests), "replies") as advance:
-            if 1 / _NEAR < (strength / sampled_at) ** 2 < _NEAR:
-                replies = policy.teacher_force(replies, edit_at(strength), advance=advance)
-            else:
-                replies, sampled_at = job.sampler.sample(requests, edit_at(strength), {}, advance), strength
-                base = trace_of(policy.teacher_force(replies), "hidden")
-            kl = sum_by_reply(policy.head.kl(trace_of(replies, "hidden"), base), lengths_of(replies))
-        mean, bound = max(kl.mean().item(), 1e-12), max(_upper_bound(job, kl), 1e-12)
-        room = min(wanted_kl / mean, max_kl / bound)
-        if bound <= max_kl and (0.85 < room < 1.1 or attempt >= _MOST_GROWTH):
-            return strength, mean
+        with advancing("Checking the KL", count, "replies") as advance:
+            if sample is None or (kl := sample.kl_at(strength, advance)) is None:
+                sample = _Sample(job, requests, edit_at, strength, advance)
+                kl = sample.kl
+        mean, bound = kl.mean().item(), _upper_bound(job, kl)
+        if mean <= 1e-12:  # It is so weak that rounding swallows it.
+            break
+        room, over = min(wanted_kl / mean, max_kl / bound), min(1.0, max_kl / bound)
+        if over >= _NARROW_MISS and (0.85 < room < 1.1 or attempt >= _MOST_GROWTH):
+            # The KL falls at least in proportion to the strength, so a narrow miss needs no further measurement.
+            return strength * over, mean * over**2
         # Past the attempts that may grow, each aims lower, so the loop ends even where KL grows slower than a square.
         strength *= math.sqrt(min(room, 16) * 0.97 ** (1 + max(0, attempt - 1) ** 2))
     return 0.0, 0.0
+
+
+class _Sample:
+    """Replies of the adapter at one strength. `kl` has each one's Σₜ KL(π(· | y<t) ‖ π_base(· | y<t))."""
+
+    def __init__(
+        self, job: Job, requests: list[Request], edit_at: Callable[[float], Edit], strength: float, advance: Advance
+    ) -> None:
+        self._policy, self._edit_at, self._strength = job.policy, edit_at, strength
+        self._replies = job.sampler.sample(requests, edit_at(strength), {}, advance)
+        self._own = trace_of(self._replies, "hidden")
+        self._base = trace_of(self._policy.teacher_force(self._replies), "hidden")
+        self.kl = self._by_position(self._policy.head.kl(self._own, self._base)).sum(dim=1)
+
+    def kl_at(self, strength: float, advance: Advance) -> Tensor | None:
+        """Values whose mean and standard error are those of the KL at another strength, or None if it is too far.
+
+        Each position is weighted by how much likelier the other strength is to write the tokens before it.
+        """
+        if abs(strength / self._strength - 1) * math.sqrt(2 * self.kl.mean().item()) > _NEAR:
+            return None
+        head, tokens = self._policy.head, tokens_of(self._replies)
+        read = self._policy.teacher_force(self._replies, self._edit_at(strength), advance=advance)
+        hidden = trace_of(read, "hidden")
+        log_ratios = self._by_position(head.log_probs(hidden, tokens) - head.log_probs(self._own, tokens))
+        weights = (log_ratios.cumsum(dim=1) - log_ratios).softmax(dim=0)
+        if 1 / weights.square().sum(dim=0).max() < _LEAST_EFFECTIVE_SHARE * len(weights):
+            return None
+        kl = self._by_position(head.kl(hidden, self._base))
+        means = (weights * kl).sum(dim=0)
+        return means.sum() + len(kl) * (weights * (kl - means)).sum(dim=1)
+
+    def _by_position(self, per_token: Tensor) -> Tensor:
+        """(replies, positions), with zeros after a reply's end."""
+        return pad_sequence(list(per_token.split(lengths_of(self._replies).tolist())), batch_first=True)
 
 
 def _check_requests(job: Job) -> list[Request]:

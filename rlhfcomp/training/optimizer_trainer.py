@@ -21,7 +21,7 @@ from rlhfcomp.progress import advancing
 from rlhfcomp.runs.checkpoints import Checkpoint, adapter_checkpoint, restore_adapter
 from rlhfcomp.seeds import derive_seed
 from rlhfcomp.training.job import Job
-from rlhfcomp.training.kl_limit import TARGET_SHARE, enforce_kl_limit, scale_to_kl
+from rlhfcomp.training.kl_limit import OUT_OF_REACH, TARGET_SHARE, enforce_kl_limit, scale_to_kl
 from rlhfcomp.training.loop import Record, Trainer
 from rlhfcomp.training.verdict_tr.belief import GradientBelief, Observations
 
@@ -41,6 +41,7 @@ class State:
 
 class OptimizerTrainer(Trainer):
     _state: State
+    _limit_was_out_of_reach = False
 
     def __init__(self, job: Job, builder: AdapterBuilder, optimizer: Optimizer, judge: BudgetedJudge | None) -> None:
         self._job, self._builder, self._optimizer, self._judge = job, builder, optimizer, judge
@@ -146,6 +147,7 @@ class OptimizerTrainer(Trainer):
     def finish(self) -> tuple[Edit, float]:
         state = self._state
         theta, kl = enforce_kl_limit(self._job, self._builder, state.adapter, state.theta, state.x.norm().item())
+        self._limit_was_out_of_reach = bool(state.theta.any() and not theta.any())
         return state.adapter.edit(theta), kl
 
     def edit_so_far(self) -> Edit | None:
@@ -155,6 +157,8 @@ class OptimizerTrainer(Trainer):
         return adapter.edit(scale_to_kl(self._latest, lambda point: adapter.approximate_kl(point).item(), limit))
 
     def warnings(self, records: Sequence[Record]) -> list[str]:
+        if self._limit_was_out_of_reach:
+            return [OUT_OF_REACH]
         stuck = "No verdict gave the optimizer a direction, so the adapter stays at zero."
         return [] if self._state.theta.any() else [stuck]
 

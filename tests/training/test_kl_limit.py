@@ -1,14 +1,21 @@
+from dataclasses import replace
+
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 from rlhfcomp.config.files import load
+from rlhfcomp.policy.edits import Edit, LowRank
+from rlhfcomp.policy.hooks import Tap
+from rlhfcomp.policy.replies import trace_of
+from rlhfcomp.progress import unwatched
+from rlhfcomp.samplers.base import build_sampler
 from rlhfcomp.samplers.requests import PromptStream
 from rlhfcomp.training.job import open_job
-from rlhfcomp.training.kl_limit import CHECK_REPLIES, enforce_kl_limit, scale_to_kl
+from rlhfcomp.training.kl_limit import CHECK_REPLIES, _Sample, enforce_kl_limit, scale_to_kl
 from rlhfcomp.training.recipe import Recipe
-from tests.support.policies import calibrated, direction, plain_kl, through_peft
+from tests.support.policies import calibrated, direction, plain_kl, requests, through_peft, tiny_policy
 
 MAX_KL = 2.0
 HELD_OUT = 2
@@ -45,6 +52,26 @@ def test_it_is_never_scaled_past_the_optimizers_own_point(parts):
     job, builder, adapter = parts
     theta, _ = enforce_kl_limit(job, builder, adapter, direction(adapter.dim, 0.2), max_length=0.3)
     torch.testing.assert_close(theta, direction(adapter.dim, 0.3))
+
+
+@pytest.mark.parametrize("strength", [0.75, 1.3])
+def test_replies_at_one_strength_measure_the_kl_at_another_also_where_their_length_changes(parts, strength):
+    job, *_ = parts
+    policy = tiny_policy(max_new_tokens=24)
+    job = replace(job, sampler=build_sampler(policy))
+    layer, stop = "model.layers.1.mlp.down_proj", policy.template.stop_ids[0]
+    inputs = trace_of(job.sampler.sample(requests(32), taps={"input": Tap(layer, "input")}), "input")
+    constant_gate = torch.linalg.lstsq(inputs, torch.ones(len(inputs), 1)).solution.T
+    push = policy.head.projection.weight[stop].detach()[None, :, None]
+
+    def stopping_early(scale):
+        return Edit({layer: LowRank(constant_gate, 3 * scale * push)})
+
+    near, there = (_Sample(job, requests(600), stopping_early, at, unwatched) for at in (1.0, strength))
+    torch.testing.assert_close(near.kl_at(1.0, unwatched), near.kl, rtol=1e-3, atol=1e-5)
+    # Without the weights, it is off by 3%.
+    assert near.kl_at(strength, unwatched).mean().item() == pytest.approx(there.kl.mean().item(), rel=0.015)
+    assert near.kl_at(5.0, unwatched) is None
 
 
 def test_the_check_uses_no_held_out_prompt(parts, monkeypatch):

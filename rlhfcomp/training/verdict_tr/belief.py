@@ -10,7 +10,7 @@ Only the newest rounds are kept. When one leaves, its part of Sᵀα moves into 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import torch
@@ -18,6 +18,7 @@ from torch import Tensor
 
 from rlhfcomp.adapters.learned import LearnedBuilder, LoraSpace, Trace
 from rlhfcomp.errors import UserError
+from rlhfcomp.evaluation.metrics import repetition
 from rlhfcomp.feedback.base import JudgedReplies
 from rlhfcomp.policy.edits import Edit
 from rlhfcomp.policy.replies import Reply
@@ -48,6 +49,8 @@ class Observations:
     lengths: Tensor
     finished: Tensor
     """Whether the reply ended by itself."""
+    repetitions: Tensor
+    """The share of the reply's token pairs that came earlier in it."""
     variants: Tensor
     """0 if the round's adapter wrote the reply, and 1 if the adapter before it did."""
     prompts: Tensor
@@ -71,6 +74,7 @@ class Observations:
                 "prompt_states": states[0].clone(),
                 "lengths": torch.tensor(len(tokens)),
                 "finished": torch.tensor(reply.tokens[-1] in policy.template.stop_ids),
+                "repetitions": torch.tensor(repetition(reply.tokens)),
             }
             return {name: value.cpu() for name, value in found.items()}
 
@@ -81,6 +85,11 @@ class Observations:
         groups, advantages = judged.advantages()
         variants, prompts = torch.tensor(judged.variants), torch.arange(len(rows)) // judged.replies_per_prompt
         return cls(**stacked, variants=variants, prompts=prompts, groups=groups, advantages=advantages)
+
+    @classmethod
+    def from_tensors(cls, tensors: Trace) -> Self:
+        """Format 2 stored no repetitions."""
+        return cls(**{"repetitions": torch.zeros(len(tensors["lengths"])), **tensors})
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
@@ -99,6 +108,14 @@ class Observations:
     @property
     def judged(self) -> Tensor:
         return group_sizes(self.groups) > 1
+
+    def counting_equal_replies_once(self) -> Self:
+        """A reply that equals an earlier one of its group counts as not judged. Their tie says nothing of the judge."""
+        _, kinds = torch.cat([self.groups[:, None], self.embeddings], dim=1).unique(dim=0, return_inverse=True)
+        rows = torch.arange(len(self))
+        first_of_kind = rows.scatter_reduce(0, kinds, rows, "amin", include_self=False)[kinds] == rows
+        groups = torch.where(first_of_kind, self.groups, rows)
+        return replace(self, groups=groups, advantages=centre(self.advantages, groups))
 
     def along(self, directions: Tensor) -> Tensor:
         """(replies, k): the slope of each reply's log-probability along k directions, given as rows."""

@@ -49,6 +49,7 @@ class JudgeModel:
 
     @classmethod
     def fit(cls, seen: Observations) -> Self:
+        seen = seen.counting_equal_replies_once()
         shares = torch.tensor(_SIGNAL_SHARES).repeat(_DRAWS // len(_SIGNAL_SHARES))
         draws = torch.tensor(np.random.default_rng(0).dirichlet(_CONCENTRATIONS, _DRAWS)).float() * shares[:, None]
         if not seen.advantages.any():
@@ -70,6 +71,7 @@ class JudgeModel:
         return cls(ratios.softmax(dim=0) @ draws, evidence=ratios.logsumexp(dim=0).item() - math.log(_DRAWS))
 
     def predict(self, seen: Observations) -> Prediction:
+        seen = seen.counting_equal_replies_once()
         judged = seen.judged
         kernels = (weight * kernel for weight, kernel in zip(self.weights, _kernels(seen), strict=True))
         of_words = next(kernels)

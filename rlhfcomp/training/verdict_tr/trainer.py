@@ -16,15 +16,17 @@ from rlhfcomp.policy.layout import block_of
 from rlhfcomp.progress import advancing
 from rlhfcomp.runs.checkpoints import Checkpoint
 from rlhfcomp.training.job import Job
-from rlhfcomp.training.kl_limit import TARGET_SHARE, fit_strength
+from rlhfcomp.training.kl_limit import OUT_OF_REACH, TARGET_SHARE, fit_strength
 from rlhfcomp.training.loop import Record, Trainer
 from rlhfcomp.training.verdict_tr.belief import GradientBelief, Observations, centre
 from rlhfcomp.training.verdict_tr.judge_model import JudgeModel, Prediction
 from rlhfcomp.training.verdict_tr.step import LocalModel, StepTest
 
-_EVIDENCE_RAMP = (-0.6, 0.6)
-"""The KL allowed rises from none to all of it between these log Bayes factors. With random verdicts on 64 distinct
-replies, six runs in seven stay under the first, and more verdicts make that more."""
+_EVIDENCE_RAMP = (-0.9, 0.3)
+"""The KL allowed rises from none to all of it between these log Bayes factors. On 64 replies, random verdicts stay
+under the first in seven runs of ten, and the development judges pass the second in eight. More verdicts part them."""
+_LEAST_REPETITION_SPREAD = 0.05
+"""About that of the demo model's replies. Under it the penalty fades, or a single slip would bear all of it."""
 _BIAS_SHARE = 0.5
 """The token bias starts at this share of the spread of the words' rewards. Chosen on the development judges."""
 _GROWTH, _SHRINKAGE = 1.5, 0.5
@@ -51,6 +53,7 @@ class VerdictTR(Trainer):
     _space: LoraSpace
     _belief: GradientBelief
     _state: State
+    _limit_was_out_of_reach = False
 
     def __init__(self, job: Job, builder: LearnedBuilder, judge: BudgetedJudge | None) -> None:
         self._job, self._builder, self._settings = job, builder, job.recipe.verdict_tr
@@ -98,10 +101,12 @@ class VerdictTR(Trainer):
         # 5. Update the belief over the gradient. The model of the judge ranks all replies, judged or not.
         if settings.extra_replies and self._source.samples:
             predicted = judge_model.predict(kept)
+            rewards = self._less_repetition(predicted.rewards, kept, kept.prompts)
             guess = self._token_bias(predicted, kept)
-            gradient, groups = self._belief.fit(kept, predicted.rewards, kept.prompts, guess), fresh.prompts
+            gradient, groups = self._belief.fit(kept, rewards, kept.prompts, guess), fresh.prompts
         else:
-            gradient, groups = self._belief.fit(kept, kept.advantages, kept.groups), fresh.groups
+            rewards = self._less_repetition(kept.advantages, kept, kept.groups)
+            gradient, groups = self._belief.fit(kept, rewards, kept.groups), fresh.groups
 
         # 6. Take the trust-region step, in the span of the gradient and the last two adapters.
         model = LocalModel.fit(fresh, state.thetas, gradient, groups, settings.curvature and self._source.samples)
@@ -126,6 +131,18 @@ class VerdictTR(Trainer):
         none, full = _EVIDENCE_RAMP
         share = min(1.0, max(0.0, (evidence - none) / (full - none)))
         return math.sqrt(2 * share * TARGET_SHARE * self._job.recipe.max_kl)
+
+    def _less_repetition(self, rewards: Tensor, kept: Observations, groups: Tensor) -> Tensor:
+        """Saying a liked word again is the cheapest way to please many judges, so it is charged for.
+
+        Longer replies repeat more by nature. That part is free, or the penalty would be one on length.
+        """
+        if not self._source.samples:
+            return rewards
+        excess, lengths = centre(kept.repetitions, groups), centre(kept.lengths.float(), groups)
+        excess = excess - lengths * (excess @ lengths) / (lengths @ lengths).clamp(min=1e-6)
+        spread = excess.norm().clamp(min=_LEAST_REPETITION_SPREAD * math.sqrt(len(kept)))
+        return rewards - self._settings.repetition_penalty * centre(rewards, groups).norm() * excess / spread
 
     def _token_bias(self, predicted: Prediction, kept: Observations) -> Tensor:
         """A first guess at the gradient. Words that the judge likes can be favoured with no sampling noise."""
@@ -167,7 +184,7 @@ class VerdictTR(Trainer):
 
     def restore_round(self, checkpoint: Checkpoint) -> None:
         if replies := checkpoint.section("replies"):
-            self._belief.add(Observations(**replies))
+            self._belief.add(Observations.from_tensors(replies))
             self._belief.close_round(checkpoint.tensors["prior_mean"])
         scalars = {name: checkpoint.record[name] for name in vars(self._state) if name != "thetas"}
         self._state = State(checkpoint.tensors["thetas"], **scalars)
@@ -181,8 +198,9 @@ class VerdictTR(Trainer):
         )
 
     def finish(self) -> tuple[Edit, float]:
-        theta = self._state.thetas[0]
-        strength, kl = fit_strength(self._job, lambda scale: self._space.edit(scale * theta), self._state.kl)
+        theta, replies_read = self._state.thetas[0], sum(map(len, self._belief.rounds))
+        strength, kl = fit_strength(self._job, lambda s: self._space.edit(s * theta), self._state.kl, replies_read)
+        self._limit_was_out_of_reach = self._state.kl > 0 and not strength
         return self._space.edit(strength * theta), kl
 
     def edit_so_far(self) -> Edit | None:
@@ -193,6 +211,8 @@ class VerdictTR(Trainer):
         spent = f"{self._state.kl:.1f} nats of the {self._job.recipe.max_kl:g} that max_kl allows"
         advice = "More judge calls may find a faint preference. 'rlhfcomp check-judge' shows how steady the judge is."
         advice = advice if self._source.samples else "More pairs may show a faint preference."
+        if self._limit_was_out_of_reach:
+            return [OUT_OF_REACH]
         if not self._state.kl:
             return [f"The verdicts show no slope, so no KL was spent and the adapter stays at zero. {advice}"]
         if last["evidence"] < _EVIDENCE_RAMP[1]:

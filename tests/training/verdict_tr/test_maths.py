@@ -30,6 +30,7 @@ def observations(prompts, seed=0, dim=12, size=4):
         prompt_states=torch.randn(prompts, 6, generator=generator).repeat_interleave(size, dim=0),
         lengths=torch.randint(3, 30, (count,), generator=generator),
         finished=torch.ones(count, dtype=torch.bool),
+        repetitions=torch.zeros(count),
         variants=torch.arange(count) % 2,
         prompts=torch.arange(count) // size,
         groups=torch.arange(count) // size,
@@ -136,6 +137,20 @@ def test_random_verdicts_and_ties_are_no_evidence():
     evidence = [JudgeModel.fit(ranked(seen, torch.rand(128, generator=seeded(seed)))).evidence for seed in range(21)]
     assert np.median(evidence) < -1
     assert JudgeModel.fit(seen).evidence < -1
+
+
+def test_the_tie_of_two_equal_replies_is_no_evidence():
+    seen = observations(16)
+    rewards = torch.rand(64, generator=seeded(0))
+    places = torch.arange(64).view(16, 4)
+
+    def evidence(columns):
+        rows = places[:, columns].flatten()
+        chosen = Observations(**{name: value[rows] for name, value in seen.tensors().items()})
+        groups = torch.arange(len(rows)) // len(columns) * len(columns)
+        return JudgeModel.fit(ranked(replace(chosen, groups=groups), rewards[rows], len(columns))).evidence
+
+    assert evidence([0, 1, 0, 1]) == pytest.approx(evidence([0, 1]), abs=0.05)
 
 
 @given(SEEDS, st.floats(0.1, 3), st.booleans())

@@ -41,6 +41,7 @@ def letters(prompts, replies):
 
 def tune_in_memory(folder, judge, model=None, **keys):
     keys = {"data.held_out": 16, "budget.judge_calls": 64, "generation.max_new_tokens": 8, **keys}
+    keys["evaluation.strengths"] = []
     model = model or tiny_model()
     return rlhfcomp.tune(model=model, tokenizer=tiny_tokenizer(), data=PROMPTS, judge=judge, output_dir=folder, **keys)
 
@@ -138,6 +139,15 @@ def test_a_step_that_fresh_verdicts_refute_is_undone(tmp_path):
     assert not load_file(tmp_path / "checkpoints/round-002.safetensors")["thetas"][1].any()
 
 
+def test_the_penalty_lowers_the_repetition_that_a_judge_invites(tmp_path):
+    def repetition(penalty):
+        keys = {"generation.max_new_tokens": 24, "generation.temperature": 0.15, "budget.judge_calls": 256}
+        keys |= {"verdict_tr.repetition_penalty": penalty, "data.held_out": 48}
+        return tune_in_memory(tmp_path / str(penalty), letters, **keys)["held_out"]["repetition"]["tuned"]
+
+    assert repetition(3) < 0.85 * repetition(0)
+
+
 def test_extra_sampling_is_bounded_and_held_out_prompts_wait_for_the_evaluation(tmp_path, monkeypatch):
     asked, real = [], InProcessSampler.sample
 
@@ -151,7 +161,7 @@ def test_extra_sampling_is_bounded_and_held_out_prompts_wait_for_the_evaluation(
     held_out = {row["prompt"] for row in rows_of(tmp_path / "evaluation/replies.jsonl")}
     assert not held_out & {prompt for call in asked[:-2] for prompt in call}
     assert sum(map(len, asked[:3])) == 384 + 72
-    assert {len(call) for call in asked[3:-2]} == {96}  # The KL check.
+    assert {len(call) for call in asked[3:-2]} == {(384 + 72) // 7}  # The KL check.
     assert summary["judge_calls"] == 384
     assert all(weight.requires_grad and weight.grad is None for weight in model.parameters())
 
@@ -174,6 +184,7 @@ def test_a_limit_under_the_rounding_errors_gives_the_base_model(tmp_path):
     summary = tune_in_memory(tmp_path, letters, max_kl=1e-12, budget={"judge_calls": 384})
     assert summary["rounds"][-1]["kl"] > 0
     assert summary["tuning_kl"] == 0
+    assert "the export is the base model" in summary["warnings"][0]
 
 
 @pytest.mark.parametrize("checkpoints", [0, 1, 3])
