@@ -22,7 +22,7 @@ OURS: dict[str, dict[str, Any]] = {
     "steer": {"adapter": {"kind": "steer"}, "optimizer": {"method": "posterior-tr"}},
 }
 GRPO_RATES = (6e-4, 1.2e-3)
-DPO_RATE = 3e-4
+DPO_RATES = (2e-4, 6e-4)
 _RANDOM_SEEDS = 9
 _RANDOM_HELD_OUT = 32
 
@@ -41,7 +41,7 @@ class Cell:
 def cells() -> Iterator[Cell]:
     yield from (Cell(*key) for key in product(["default", "steer"], JUDGES, [CALLS, FEW_CALLS]))
     yield from (Cell("system-prompt", judge, 0) for judge in JUDGES)
-    on_six = ["forward-only", *(f"grpo-{rate:g}" for rate in GRPO_RATES), f"dpo-{DPO_RATE:g}"]
+    on_six = ["forward-only", *(f"grpo-{rate:g}" for rate in GRPO_RATES), *(f"dpo-{rate:g}" for rate in DPO_RATES)]
     yield from (Cell(entrant, judge, CALLS) for entrant, judge in product(on_six, SIX))
     yield from (Cell("default", "random", FEW_CALLS, seed) for seed in range(_RANDOM_SEEDS))
     yield from (Cell(f"stories: {part}", judge, 256) for part, judge in product(PARTS, STORY_JUDGES))

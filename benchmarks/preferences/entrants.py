@@ -145,8 +145,9 @@ def _parts(setting: Setting, **keys: Any) -> tuple[Recipe, Rows, InMemory]:
     _BaseOnceSampler.folder, _BaseOnceSampler.held_out = setting.output, set(setting.prompts.held_out)
     SAMPLERS["in_process"] = f"{__name__}:{_BaseOnceSampler.__name__}"
     generation = {"max_new_tokens": tasks.MAX_NEW_TOKENS, "temperature": tasks.TEMPERATURE}
-    recipe = {"model": "demo", "data": {"path": "benchmark"}, "seed": setting.seed}
+    recipe: dict[str, Any] = {"model": "demo", "data": {"path": "benchmark"}, "seed": setting.seed}
     recipe |= {"generation": generation | {"system_prompt": tasks.SYSTEM_PROMPT}, **_judge_keys(setting), **keys}
+    recipe["evaluation"] = {**recipe.get("evaluation", {}), "strengths": []}
     rows = Rows(*([*map(Prompt.from_text, part)] for part in (setting.prompts.tuning, setting.prompts.held_out)))
     judge = None
     if rule := (tasks.RULES | DEVELOPMENT_RULES).get(setting.judge):

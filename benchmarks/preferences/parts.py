@@ -32,6 +32,7 @@ def tune_stories(model: str, judge: str, calls: int, keys: dict[str, Any]) -> Fi
         return [float(rule.score(prompt, reply, "")) for prompt, reply in zip(prompts, replies, strict=True)]
 
     shared = {"data": {"path": story_openings(), "held_out": 192}, "generation.max_new_tokens": 24}
+    shared["evaluation.strengths"] = []
     for seed in range(SEEDS):
         with TemporaryDirectory() as folder, redirect_stdout(sys.stderr):
             recipe = {"budget.judge_calls": calls, "seed": seed, "output_dir": folder, **shared, **keys}

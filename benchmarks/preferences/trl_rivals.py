@@ -1,7 +1,10 @@
 """TRL's GRPO and DPO, each training a rank-8 LoRA on every linear layer by backprop."""
 
 import json
+import math
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +12,13 @@ import torch
 
 from benchmarks.preferences.tasks import MAX_NEW_TOKENS, RULES, SYSTEM_PROMPT, TEMPERATURE, Prompts
 from rlhfcomp.errors import import_extra
+from rlhfcomp.policy.cpu_kernels import plain_attention_for_gradients
 from rlhfcomp.policy.loading import load_causal_lm
+from rlhfcomp.seeds import derive_seed
 
 _REPLIES_PER_PROMPT = 4
 _REPLIES_PER_STEP = 16
+_DPO_STEPS = 32
 _SYSTEM = {"role": "system", "content": SYSTEM_PROMPT}
 
 
@@ -38,16 +44,35 @@ def train_grpo(prompts: Prompts, judge: str, calls: int, rate: float, folder: Pa
 
 
 def train_dpo(verdict_log: Path, rate: float, folder: Path) -> dict[str, Any]:
-    """One epoch over the pairs in a run's verdict log."""
+    """One epoch over all pairs in a run's verdict log. As under GRPO, a prompt's replies share a step."""
     trl = import_extra("trl", "benchmark")
     logged = [json.loads(line) for line in verdict_log.read_text().splitlines()]
+    logged.sort(key=lambda row: derive_seed(row["prompt"]))
     rows = [
         {"prompt": [_SYSTEM, *row["prompt"]], "chosen": row["chosen"], "rejected": row["rejected"]} for row in logged
     ]
     config = trl.DPOConfig(
-        **_shared_options(rate, folder), num_train_epochs=1, per_device_train_batch_size=_REPLIES_PER_STEP // 2
+        **_shared_options(rate, folder),
+        num_train_epochs=1,
+        per_device_train_batch_size=math.ceil(len(rows) / _DPO_STEPS),
+        train_sampling_strategy="sequential",
     )
-    return {"seconds": _train(trl.DPOTrainer, config, rows, folder), "pairs": len(rows)}
+
+    def build_trainer(**arguments: Any) -> Any:
+        trainer = trl.DPOTrainer(**arguments)
+        trainer.model.forward = partial(_each_row_once, trainer.model.forward)
+        return trainer
+
+    with plain_attention_for_gradients():
+        return {"seconds": _train(build_trainer, config, rows, folder), "pairs": len(rows)}
+
+
+def _each_row_once(forward: Callable[..., Any], **inputs: Any) -> Any:
+    """A reply is in up to three pairs. Reading it once gives the same loss and gradient in a third of the time."""
+    tensors = {name: value for name, value in inputs.items() if torch.is_tensor(value)}
+    distinct, places = torch.stack(list(tensors.values()), dim=1).unique(dim=0, return_inverse=True)
+    outputs = forward(**inputs | dict(zip(tensors, distinct.unbind(dim=1), strict=True)))
+    return type(outputs)(**{name: value[places] if value.ndim else value for name, value in outputs.items()})
 
 
 def _shared_options(rate: float, folder: Path) -> dict[str, Any]:
@@ -57,10 +82,10 @@ def _shared_options(rate: float, folder: Path) -> dict[str, Any]:
     return {"output_dir": str(folder), "learning_rate": rate, "seed": 0, **quiet, **speed}
 
 
-def _train(trainer_class: Any, config: Any, rows: list[dict[str, Any]], folder: Path, **options: Any) -> float:
+def _train(build_trainer: Any, config: Any, rows: list[dict[str, Any]], folder: Path, **options: Any) -> float:
     datasets, peft = (import_extra(name, "benchmark") for name in ("datasets", "peft"))
     model, tokenizer = load_causal_lm("demo", "cpu", torch.bfloat16)
-    trainer = trainer_class(
+    trainer = build_trainer(
         model=model,
         processing_class=tokenizer,
         args=config,

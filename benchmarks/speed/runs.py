@@ -26,6 +26,7 @@ def timed_run(task: Task, model: str, folder: Path) -> Figures:
             "judge": {"kind": "function", "function": "task:score"},
             "generation": {"max_new_tokens": task.max_new_tokens, "temperature": task.temperature},
             "budget": {"judge_calls": task.judge_calls},
+            "evaluation": {"strengths": []},
             "output_dir": str(folder / "run"),
         }
     )
