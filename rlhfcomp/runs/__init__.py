@@ -1,1 +1,1 @@
-"""What a run keeps on disk: its folder, its checkpoints and its verdict log."""
+"""What a run keeps on disk: its folder, its checkpoints, its verdict log and the votes on it."""

@@ -23,6 +23,8 @@ class RunFolder:
         self.checkpoints = path / "checkpoints"
         self.verdicts = path / "verdicts"
         """The stem of the verdict log's two files."""
+        self.votes = path / "votes"
+        """The stem of the two files with the chat page's votes."""
         self.evaluation = path / "evaluation"
         self.replies = self.evaluation / "replies.jsonl"
 

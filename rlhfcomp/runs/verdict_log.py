@@ -38,14 +38,18 @@ class VerdictLog:
         self.calls += sum(row["calls"] for row in rows)
 
     def _row(self, name: str, match: Match, verdict: Verdict | None, calls: int) -> dict[str, Any]:
-        columns = {Verdict.FIRST: ("chosen", "rejected"), Verdict.SECOND: ("rejected", "chosen")}
-        row: dict[str, Any] = {"prompt": match.prompt.as_dicts() if self._conversational else match.prompt.text}
-        for column, text in zip(
-            columns[verdict] if verdict else ("first", "second"), (match.first, match.second), strict=True
-        ):
-            row[column] = [{"role": "assistant", "content": text}] if self._conversational else text
-        row |= match.prompt.tools_entry() if self._conversational else {}
-        return row | {"id": name, "verdict": verdict, "calls": calls}
+        return preference_row(match, verdict, self._conversational) | {"id": name, "verdict": verdict, "calls": calls}
+
+
+def preference_row(match: Match, verdict: Verdict | None, conversational: bool) -> dict[str, Any]:
+    """The prompt with `chosen` and `rejected`, or with `first` and `second` where neither won."""
+    columns = {Verdict.FIRST: ("chosen", "rejected"), Verdict.SECOND: ("rejected", "chosen")}
+    row: dict[str, Any] = {"prompt": match.prompt.as_dicts() if conversational else match.prompt.text}
+    for column, text in zip(
+        columns[verdict] if verdict else ("first", "second"), (match.first, match.second), strict=True
+    ):
+        row[column] = [{"role": "assistant", "content": text}] if conversational else text
+    return row | (match.prompt.tools_entry() if conversational else {})
 
 
 def _entry(row: dict[str, Any]) -> Entry:

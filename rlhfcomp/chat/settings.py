@@ -1,0 +1,12 @@
+"""The keys of `rlhfcomp chat`. This file imports no torch, so that `--help` is quick."""
+
+from pydantic import Field
+
+from rlhfcomp.policy.settings import GenerationSettings, ModelSettings
+
+
+class ChatConfig(ModelSettings):
+    generation: GenerationSettings = GenerationSettings()
+    """How replies are sampled."""
+    port: int = Field(default=0, ge=0, le=65535)
+    """The page's port on 127.0.0.1. 0 takes a free one."""

@@ -1,0 +1,58 @@
+"""Writing an exchange's base and tuned replies, token by token, as two rows of one batch."""
+
+from contextlib import suppress
+
+from rlhfcomp.chat.session import Draft, Exchange, Session
+from rlhfcomp.data.records import Prompt
+from rlhfcomp.errors import UserError
+from rlhfcomp.evaluation.strengths import at_strengths
+from rlhfcomp.policy.context_window import prompts_that_fit
+from rlhfcomp.policy.edits import Edit
+from rlhfcomp.policy.policy import Policy
+from rlhfcomp.policy.templates import Tokens
+from rlhfcomp.samplers.in_process import InProcessSampler
+from rlhfcomp.samplers.requests import Request
+
+
+class _NoLongerWanted(Exception):
+    """The person stopped the replies, or asked for others."""
+
+
+def write_replies(session: Session, policy: Policy, adapter: Edit) -> None:
+    """Answer the session's prompts until it is closed. The model runs on the calling thread alone."""
+    while exchange := session.next_to_write():
+        try:
+            with suppress(_NoLongerWanted):
+                _write(exchange, session, policy, adapter)
+                session.update(exchange.id, stage="written")
+        except UserError as error:
+            session.update(exchange.id, stage="stopped", error=str(error))
+
+
+def _write(exchange: Exchange, session: Session, policy: Policy, adapter: Edit) -> None:
+    if not prompts_that_fit(policy, [exchange.prompt]):
+        raise UserError(
+            f"The prompt has {len(policy.context_of(exchange.prompt)):,} tokens, which leaves no room for a reply of "
+            f"{policy.settings.max_new_tokens:,} in the model's window of {policy.window:,}. Shorten it."
+        )
+    drafts = [Draft(), Draft()]
+
+    def show(request: Request, tokens: Tokens) -> None:
+        drafts[request.variant] = _draft(policy, request.prompt, tokens)
+        if not session.update(exchange.id, replies=tuple(drafts)):
+            raise _NoLongerWanted
+
+    # The left row goes first, or the order in which the two grow could give a blind pair away.
+    requests = [Request(exchange.prompt, exchange.seed, variant) for variant in exchange.order]
+    InProcessSampler(policy, on_token=show).sample(requests, at_strengths(adapter, [0, exchange.strength]))
+
+
+def _draft(policy: Policy, prompt: Prompt, tokens: Tokens) -> Draft:
+    template, context = policy.template, policy.context_of(prompt)
+    has_stopped = tokens[-1] in template.stop_ids
+    is_cut = not has_stopped and len(tokens) == policy.settings.max_new_tokens
+    if template.ends_inside_reasoning(context, tokens):
+        return Draft("", is_cut, is_reasoning=True)
+    text = str(template.decode_reply(prompt, context, tokens))
+    # Until the end, the next token may complete a character of which only some bytes have come.
+    return Draft(text if has_stopped or is_cut else text.rstrip("\ufffd"), is_cut)
