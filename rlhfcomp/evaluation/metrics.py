@@ -5,7 +5,6 @@ from itertools import pairwise
 from typing import Any
 
 from rlhfcomp.report.win_rates import games_the_tuning_judge
-from rlhfcomp.report.win_rates import win_rate as win_rate
 
 _LENGTH_RATIO = 1.5
 _REPETITION_RISE = 0.05
@@ -26,8 +25,7 @@ def cautions(held_out: Mapping[str, Any]) -> list[str]:
             found.append(f"The adapter does worse than the base model: the {name}'s interval lies below 0.5.")
         elif interval and interval[0] <= 0.5:
             found.append(
-                f"The gain is not significant: the {name}'s interval includes 0.5. "
-                "More verdicts or a larger max_kl may raise it, and more held-out prompts narrow the interval."
+                f"The gain is not significant: the {name}'s interval includes 0.5. More held-out prompts narrow it."
             )
 
     if games_the_tuning_judge(held_out):

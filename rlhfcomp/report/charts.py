@@ -1,5 +1,6 @@
 """The geometry of the report's line charts. The template draws them as inline SVG."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -18,6 +19,40 @@ class Chart:
     y_ticks: list[tuple[float, str]]
     reference: float | None
     """The height of a dashed line."""
+    x_label: str = "judge calls"
+    error_bars: Sequence[tuple[float, float, float]] = ()
+    """Each is an x and two heights."""
+
+
+@dataclass(frozen=True)
+class _Axes:
+    """From values to the picture's coordinates."""
+
+    right: float
+    low: float
+    high: float
+
+    def across(self, x: float) -> float:
+        return round(LEFT + (RIGHT - LEFT) * x / self.right, 1)
+
+    def up(self, y: float) -> float:
+        return round(BOTTOM - (BOTTOM - TOP) * (y - self.low) / (self.high - self.low), 1)
+
+
+def strength_chart(points: Sequence[Mapping[str, Any]]) -> Chart:
+    """At strength 0 the two replies are equal, so the curve starts at 0.5."""
+    lowest = min(0.25, math.floor(4 * min(point["win_rate_interval"][0] for point in points)) / 4)
+    axes, strengths = _Axes(points[-1]["strength"], lowest, 1), [0, *(point["strength"] for point in points)]
+    return Chart(
+        "Win rate against strength",
+        "Bars are 95% intervals. Dashed: no change.",
+        points=[(LEFT, axes.up(0.5)), *((axes.across(p["strength"]), axes.up(p["win_rate"])) for p in points)],
+        x_ticks=[(axes.across(strength), f"{strength:g}") for strength in strengths],
+        y_ticks=[(axes.up(quarter / 4), f"{quarter / 4:g}") for quarter in range(5) if quarter / 4 >= lowest],
+        reference=axes.up(0.5),
+        x_label="strength",
+        error_bars=[(axes.across(p["strength"]), *map(axes.up, p["win_rate_interval"])) for p in points],
+    )
 
 
 def progress_charts(summary: Mapping[str, Any]) -> list[Chart]:
@@ -57,20 +92,13 @@ def _chart(
     span: tuple[float, float],
     reference: float | None,
 ) -> Chart:
-    low, high = min(span[0], *(y for _, y in values)), max(span[1], *(y for _, y in values))
-
-    def across(calls: float) -> float:
-        return round(LEFT + (RIGHT - LEFT) * calls / total, 1)
-
-    def up(value: float) -> float:
-        return round(BOTTOM - (BOTTOM - TOP) * (value - low) / (high - low), 1)
-
+    axes = _Axes(total, min(span[0], *(y for _, y in values)), max(span[1], *(y for _, y in values)))
     heights = sorted({*span, (span[0] + span[1]) / 2 if reference in (None, *span) else reference or 0})
     return Chart(
         title,
         caption,
-        points=[(across(x), up(y)) for x, y in values],
-        x_ticks=[(across(calls), f"{calls:,}") for calls in sorted({total * part // 4 for part in range(5)})],
-        y_ticks=[(up(value), f"{value:.3g}") for value in heights],
-        reference=None if reference is None else up(reference),
+        points=[(axes.across(x), axes.up(y)) for x, y in values],
+        x_ticks=[(axes.across(calls), f"{calls:,}") for calls in sorted({total * part // 4 for part in range(5)})],
+        y_ticks=[(axes.up(value), f"{value:.3g}") for value in heights],
+        reference=None if reference is None else axes.up(reference),
     )

@@ -7,7 +7,10 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from rlhfcomp.errors import UserError
 from rlhfcomp.report import charts
-from rlhfcomp.report.text import figure_rows, loading_code, win_rates
+from rlhfcomp.report.changes import find_changes
+from rlhfcomp.report.findings import verdicts_in
+from rlhfcomp.report.text import chat_command, figure_rows, loading_code, questions_answered, win_rates
+from rlhfcomp.report.win_rates import SIMILAR_LENGTH, by_length
 from rlhfcomp.runs.folder import RunFolder
 from rlhfcomp.storage import read_lines, read_record, write_atomically
 
@@ -18,7 +21,8 @@ def write_report(folder: Path) -> Path:
     if not run.summary.exists():
         raise UserError(f"The run in {folder} has not finished. Resume it with the command that started it.")
     summary = read_record(run.summary)
-    held_out = summary["held_out"]
+    held_out, replies = summary["held_out"], read_lines(run.replies)
+    strengths = [point for point in held_out.get("strengths", {}).get("points", []) if point["win_rate"] is not None]
     rates = [
         (f"Win rate by {judge}" if judge else "Win rate", tally["win_rate"], tally["win_rate_interval"])
         for judge, tally in win_rates(held_out)
@@ -34,11 +38,19 @@ def write_report(folder: Path) -> Path:
         figures=figure_rows(summary),
         charts=charts.progress_charts(summary),
         frame=charts,
-        replies=read_lines(run.replies),
+        replies=replies,
+        questions=questions_answered(summary, replies),
+        changes=find_changes(replies),
+        by_length=by_length(replies),
+        similar_length=SIMILAR_LENGTH,
+        verdicts_in=verdicts_in,
+        strengths=strengths,
+        strength_chart=charts.strength_chart(strengths) if strengths else None,
+        chat_command=chat_command(folder),
         phases=sorted(summary["seconds_by_phase"].items(), key=lambda phase: -phase[1]),
         recipe=manifest["recipe"],
         recipe_text=yaml.safe_dump(manifest["recipe"], sort_keys=False, allow_unicode=True),
-        code=loading_code(summary["base_model"], str(run.adapter)),
+        code=loading_code(summary["base_model"], str(run.adapter), summary.get("auto_class")),
     )
     write_atomically(run.report, page.encode(errors="replace"))
     return run.report

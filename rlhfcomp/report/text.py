@@ -1,11 +1,19 @@
 """A summary in words, for the terminal, the model card and the report."""
 
 import json
+import shlex
 import textwrap
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
+from rlhfcomp.report import findings
+from rlhfcomp.report.changes import Change, find_changes
+from rlhfcomp.report.findings import Finding, rate_of, with_interval
+from rlhfcomp.report.win_rates import Exchange, by_length
+
 _EXAMPLES = 3
+_PHRASES = 5
 _LONGEST_TEXT = 400
 
 
@@ -20,12 +28,11 @@ def win_rates(held_out: Mapping[str, Any]) -> list[tuple[str | None, Mapping[str
 def figure_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     held_out, rows = summary["held_out"], []
     if "pair_accuracy" in held_out:
-        accuracy = _with_interval(held_out["pair_accuracy"], held_out["pair_accuracy_interval"])
+        accuracy = with_interval(held_out["pair_accuracy"], held_out["pair_accuracy_interval"])
         rows.append(("Pair accuracy", f"{accuracy} on {held_out['pairs']} pairs"))
     for judge, tally in win_rates(held_out):
         counts = f"{tally['wins']} won, {tally['ties']} tied, {tally['losses']} lost"
-        rate = _with_interval(tally["win_rate"], tally["win_rate_interval"])
-        rows.append((f"By {judge}" if judge else "Win rate", f"{rate}: {counts}"))
+        rows.append((f"By {judge}" if judge else "Win rate", f"{rate_of(tally)}: {counts}"))
     length, repetition = held_out["length"], held_out["repetition"]
     limit = f" (max_kl is {summary['max_kl']:g})" if "max_kl" in summary else ""
     rows += [
@@ -37,20 +44,45 @@ def figure_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         rows.append(("Tuning spent", f"{summary['judge_calls']:,} judge calls, {summary['comparisons']:,} comparisons"))
     if costs := summary.get("costs"):
         rows.append(("Simulated", ", ".join(f"{count:,} {name.replace('_', ' ')}" for name, count in costs.items())))
-    rows.append(("Evaluation spent", f"{held_out['judge_calls']:,} judge calls"))
+    calls = {
+        "on other strengths": held_out.get("strengths", {}).get("judge_calls"),
+        "on system prompts": sum(tried["judge_calls"] for tried in held_out.get("system_prompts", [])),
+    }
+    parts = " and ".join(f"{count:,} {purpose}" for purpose, count in calls.items() if count)
+    rows.append(("Evaluation spent", f"{held_out['judge_calls']:,} judge calls{parts and f', of which {parts}'}"))
     return rows
 
 
-def loading_code(base: str, adapter: str) -> str:
+def questions_answered(summary: Mapping[str, Any], replies: Sequence[Exchange]) -> list[tuple[str, Finding]]:
+    """What a reader asks next. A summary of `rlhfcomp evaluate` has no rounds, and so says nothing of tuning."""
+    held_out = summary["held_out"]
+    answered = []
+    for tried in held_out.get("system_prompts", []):
+        question = f'Is the system prompt "{tried["instruction"]}" as good as the adapter?'
+        answered.append((question, findings.system_prompt_finding(tried, held_out["kl"])))
+    if finding := findings.length_finding(held_out, by_length(replies)["similar"]):
+        answered.append(("Does the gain come from length alone?", finding))
+    if summary.get("rounds"):
+        answered.append(("Would more verdicts help?", findings.more_verdicts_finding(summary)))
+        answered.append(("Would a larger max_kl help?", findings.more_kl_finding(summary)))
+    return answered
+
+
+def loading_code(base: str, adapter: str, auto_class: str | None = None) -> str:
+    auto_class = auto_class or "AutoModelForCausalLM"
     return (
         "from peft import PeftModel\n"
-        "from transformers import AutoModelForCausalLM\n\n"
-        f"base = AutoModelForCausalLM.from_pretrained({json.dumps(base or 'YOUR_MODEL', ensure_ascii=False)})\n"
+        f"from transformers import {auto_class}\n\n"
+        f"base = {auto_class}.from_pretrained({json.dumps(base or 'YOUR_MODEL', ensure_ascii=False)})\n"
         f"model = PeftModel.from_pretrained(base, {json.dumps(adapter, ensure_ascii=False)})"
     )
 
 
-def terminal_text(summary: Mapping[str, Any], replies: Sequence[Mapping[str, Any]]) -> str:
+def chat_command(run: Path) -> str:
+    return f"rlhfcomp chat {shlex.quote(str(run))}"
+
+
+def terminal_text(summary: Mapping[str, Any], replies: Sequence[Exchange]) -> str:
     """The examples are the first prompts, not the best ones."""
     lines = []
     for reply in replies[:_EXAMPLES]:
@@ -62,13 +94,32 @@ def terminal_text(summary: Mapping[str, Any], replies: Sequence[Mapping[str, Any
             _line("  tuned", reply["tuned"]),
         ]
     lines += ["", f"Base against tuned, on {summary['held_out']['prompts']} held-out prompts:"]
-    lines += [f"  {name:20} {value}" for name, value in figure_rows(summary)]
+    lines += [_row(name, value) for name, value in figure_rows(summary) + _change_rows(summary, replies)]
+    for question, finding in questions_answered(summary, replies):
+        lines += ["", textwrap.fill(_printable(question), 100), textwrap.indent(textwrap.fill(str(finding), 98), "  ")]
     lines += [f"\nWarning: {_printable(warning)}" for warning in summary["warnings"]]
     return "\n".join(lines)
 
 
-def _with_interval(rate: float, interval: Sequence[float]) -> str:
-    return f"{rate:.2f} (95% interval {interval[0]:.2f} to {interval[1]:.2f})"
+def _change_rows(summary: Mapping[str, Any], replies: Sequence[Exchange]) -> list[tuple[str, str]]:
+    def shares(changes: Sequence[Change], name: str) -> str:
+        return "; ".join(f"{name.format(change.name)} {change.base:.0%} to {change.tuned:.0%}" for change in changes)
+
+    changes = find_changes(replies)
+    points = [p for p in summary["held_out"].get("strengths", {}).get("points", []) if p["win_rate"] is not None]
+    rows = {
+        "Win rate by strength": "; ".join(f"{point['win_rate']:.2f} at {point['strength']:g}" for point in points),
+        "In more replies": shares(changes.rose[:_PHRASES], '"{}"'),
+        "In fewer replies": shares(changes.fell[:_PHRASES], '"{}"'),
+        "Formatting": shares([change for change in changes.formats if change.is_clear], "{}").lower(),
+    }
+    if points:
+        rows["Win rate by strength"] += f", on {summary['held_out']['strengths']['prompts']} of the prompts"
+    return [(name, value) for name, value in rows.items() if value]
+
+
+def _row(name: str, value: str) -> str:
+    return textwrap.fill(_printable(value), 100, initial_indent=f"  {name:20} ", subsequent_indent=" " * 23)
 
 
 def _line(label: str, text: str) -> str:

@@ -13,14 +13,16 @@ from rlhfcomp.adapters.builder import builder_for
 from rlhfcomp.adapters.learned import LearnedBuilder
 from rlhfcomp.data.rows import Rows
 from rlhfcomp.evaluation.held_out import Evaluation
+from rlhfcomp.evaluation.strengths import prompts_for_each_strength, strengths_to_try
 from rlhfcomp.export.peft_adapter import export_adapter
 from rlhfcomp.feedback.base import Round
 from rlhfcomp.feedback.budgeted_judge import BudgetedJudge
 from rlhfcomp.optimizers.protocol import Optimizer
 from rlhfcomp.policy.edits import Edit
+from rlhfcomp.policy.loading import auto_class_of
 from rlhfcomp.progress import say
 from rlhfcomp.report.page import write_report
-from rlhfcomp.report.text import loading_code, terminal_text
+from rlhfcomp.report.text import chat_command, loading_code, terminal_text
 from rlhfcomp.report.trackers import check_trackers, tracking
 from rlhfcomp.runs.checkpoints import Checkpoints
 from rlhfcomp.runs.folder import RunFolder
@@ -65,8 +67,14 @@ def _budgeted_judge(job: Job, folder: RunFolder) -> BudgetedJudge | None:
     chat = job.policy.template.is_chat or not all(prompt.is_plain for prompt in job.tuning_prompts)
     judge = BudgetedJudge(job.judge, VerdictLog(folder.verdicts, chat), job.recipe.budget.judge_calls)
     held_out_calls = len(job.held_out_prompts) if "judge" in job.held_out_judges else 0
+    if not job.evaluation_judge:
+        held_out_calls += len(_strengths(job.recipe)) * prompts_for_each_strength(len(job.held_out_prompts))
     judge.expect(job.recipe.budget.judge_calls - judge.calls + held_out_calls)
     return judge
+
+
+def _strengths(recipe: Recipe) -> list[float]:
+    return strengths_to_try(recipe.evaluation.strengths, recipe.evaluation.judge or recipe.judge)
 
 
 def _trainer_for(job: Job, optimizer: Optimizer | None, judge: BudgetedJudge | None) -> Trainer:
@@ -90,7 +98,7 @@ def _tune_and_evaluate(
             with job.clock("checking the KL"):
                 edit, kl = trainer.finish()
             with job.clock("evaluating"):
-                evaluation = job.evaluate(edit, logs=folder.evaluation / f"round-{len(plan)}")
+                evaluation = job.evaluate(edit, folder.evaluation / f"round-{len(plan)}", _strengths(job.recipe))
         except KeyboardInterrupt:
             _export_unfinished(job, trainer, folder)
             raise
@@ -118,6 +126,7 @@ def _summarize(
         "warnings": warnings,
         "adapter_dim": trainer.dim,
         "base_model": job.policy.model.name_or_path,
+        "auto_class": auto_class_of(job.policy.model),
         "max_kl": job.recipe.max_kl,
         "judge_health": judge.health() if judge else {},
         "seconds_by_phase": phases,
@@ -130,9 +139,10 @@ def _publish(job: Job, edit: Edit, folder: RunFolder, summary: dict[str, Any], e
     write_atomically(folder.replies, as_lines(evaluation.replies))
     write_record(folder.summary, summary)
     write_report(folder.path)
-    code = loading_code(summary["base_model"], str(folder.adapter))
+    code = loading_code(summary["base_model"], str(folder.adapter), summary["auto_class"])
     print(terminal_text(summary, evaluation.replies))
-    print(f"\nThe report is {folder.report}. To use the adapter:\n\n{textwrap.indent(code, '  ')}", flush=True)
+    print(f"\nThe report is {folder.report}. To try the adapter in a browser:\n\n  {chat_command(folder.path)}")
+    print(f"\nTo use the adapter:\n\n{textwrap.indent(code, '  ')}", flush=True)
 
 
 def _describe_method(recipe: Recipe) -> str:
