@@ -20,7 +20,7 @@ class Chart:
     reference: float | None
     """The height of a dashed line."""
     x_label: str = "judge calls"
-    error_bars: Sequence[tuple[float, float, float]] = ()
+    error_bars: Sequence[tuple[float, ...]] = ()
     """Each is an x and two heights."""
 
 
