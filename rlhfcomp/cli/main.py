@@ -7,9 +7,11 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from rlhfcomp.errors import UserError, suggest
+from rlhfcomp.processor import prepare_process
 
 COMMANDS = {
     "tune": "Tune an adapter from a judge's preferences.",
+    "chat": "Try a run's adapter against its base model, in a browser.",
     "evaluate": "Try a saved adapter on new prompts, or with another judge.",
     "report": "Build a run's report.html again.",
     "recipes": "List the packaged recipes, or copy one out.",
@@ -20,6 +22,7 @@ COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    prepare_process()
     command, *arguments = (sys.argv[1:] if argv is None else argv) or ["--help"]
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A reply may hold what the terminal's encoding lacks.
