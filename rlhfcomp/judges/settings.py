@@ -1,12 +1,11 @@
 """The keys of the judges whose own files import torch, openai or flask, which `--help` must not wait for."""
 
-import re
 from pathlib import Path
 from typing import Annotated, ClassVar, Literal
-from urllib.parse import urlsplit
 
-from pydantic import Field, StringConstraints, field_validator
+from pydantic import Field, StringConstraints
 
+from rlhfcomp.config.addresses import BaseUrl, VariableName
 from rlhfcomp.config.settings import Location
 from rlhfcomp.errors import import_extra
 from rlhfcomp.judges.both_orders import BothOrdersJudge
@@ -64,11 +63,11 @@ class LocalSettings(_CriterionSettings):
 class HttpSettings(_CriterionSettings):
     kind: Literal["http"]
     """A language model on an OpenAI-compatible server compares two replies."""
-    base_url: str
+    base_url: BaseUrl
     """The server's address, such as http://127.0.0.1:8000/v1."""
     model: Words
     """The model's name on the server."""
-    api_key_env: str = USUAL_KEY_VARIABLE
+    api_key_env: VariableName = USUAL_KEY_VARIABLE
     """The environment variable that holds the key. Local servers often need none."""
     max_tokens: int = Field(default=1024, ge=1)
     """The longest answer, reasoning included."""
@@ -88,31 +87,6 @@ class HttpSettings(_CriterionSettings):
         from rlhfcomp.judges.http.model import ServedModel
 
         return BothOrdersJudge(ServedModel(self))
-
-    # Settings are stored in the run folder, so they may hold no secret. Neither message repeats the value.
-    @field_validator("base_url")
-    @classmethod
-    def _check_address(cls, value: str) -> str:
-        try:
-            url = urlsplit(value.strip())
-            is_whole = url.scheme in ("http", "https") and url.hostname and url.port != 0
-        except ValueError:
-            is_whole = False
-        if not is_whole or re.search(r"\s", value.strip()):
-            raise ValueError("write a whole address, such as http://127.0.0.1:8000/v1.")
-        if "@" in url.netloc or url.query or url.fragment:
-            raise ValueError(
-                "leave out the user name, password and query, because the address is stored with the run. "
-                f"Put the key into the environment variable {USUAL_KEY_VARIABLE}."
-            )
-        return url.geturl().rstrip("/").removesuffix("/chat/completions")
-
-    @field_validator("api_key_env")
-    @classmethod
-    def _check_variable(cls, value: str) -> str:
-        if not re.fullmatch(r"[A-Z_][A-Z0-9_]*", value):
-            raise ValueError("give the name of an environment variable, in capitals, and not the key itself.")
-        return value
 
 
 class HumanSettings(_CriterionSettings):

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from pkgutil import resolve_name
+from typing import Any, Self
 
 from rlhfcomp.policy.edits import BASE, Edit
 from rlhfcomp.policy.hooks import Taps
@@ -11,10 +12,11 @@ from rlhfcomp.policy.replies import Reply
 from rlhfcomp.policy.templates import Tokens
 from rlhfcomp.progress import Advance, unwatched
 from rlhfcomp.samplers.requests import Request
-from rlhfcomp.samplers.settings import SamplerSettings
+from rlhfcomp.samplers.settings import InProcessSettings, SamplerSettings
 
 SAMPLERS = {
     "in_process": "rlhfcomp.samplers.in_process:InProcessSampler",
+    "vllm": "rlhfcomp.samplers.vllm:VllmSampler",
 }
 """A sampler's module is imported only when it is used, so that none pays for another's libraries."""
 
@@ -24,6 +26,11 @@ class Sampler(ABC):
 
     def __init__(self, policy: Policy) -> None:
         self.policy = policy
+
+    @classmethod
+    def build(cls, policy: Policy, settings: Any, rank: int) -> Self:
+        """A sampler that has keys of its own in the recipe overrides this."""
+        return cls(policy)
 
     @abstractmethod
     def generate(self, requests: Sequence[Request], edit: Edit, advance: Advance) -> list[Tokens]:
@@ -53,5 +60,7 @@ class Sampler(ABC):
         )
 
 
-def build_sampler(policy: Policy, settings: SamplerSettings | None = None) -> Sampler:
-    return resolve_name(SAMPLERS[settings.kind if settings else "in_process"])(policy)
+def build_sampler(policy: Policy, settings: SamplerSettings | None = None, rank: int = 1) -> Sampler:
+    """`rank` is what the edits to come are known to reach, so that a sampler with a limit can refuse them at once."""
+    settings = settings or InProcessSettings()
+    return resolve_name(SAMPLERS[settings.kind]).build(policy, settings, rank)

@@ -123,7 +123,7 @@ def open_job(
         policy = stack.enter_context(open_policy(model, tokenizer, recipe.generation, recipe.adapter.start))
         check_prompts_fit(policy, rows.tuning_prompts, "tuning")
         check_prompts_fit(policy, rows.held_out_prompts, "held-out")
-        sampler = stack.enter_context(closing(build_sampler(policy, recipe.sampler)))
+        sampler = stack.enter_context(closing(build_sampler(policy, recipe.sampler, recipe.adapter.known_rank)))
         yield Job(recipe, rows, sampler, judge, evaluation_judge, clock or Stopwatch())
 
 

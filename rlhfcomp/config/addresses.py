@@ -1,0 +1,46 @@
+"""The keys that name a server. Settings are stored with a run, so they hold no secret, and no message repeats them."""
+
+import os
+import re
+from typing import Annotated
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator
+
+from rlhfcomp.errors import UserError
+
+
+def _check_address(value: str) -> str:
+    try:
+        url = urlsplit(value.strip())
+        is_whole = url.scheme in ("http", "https") and url.hostname and url.port != 0
+    except ValueError:
+        is_whole = False
+    if not is_whole or re.search(r"\s", value.strip()):
+        raise ValueError("write a whole address, such as http://127.0.0.1:8000/v1.")
+    if "@" in url.netloc or url.query or url.fragment:
+        raise ValueError(
+            "leave out the user name, password and query, because the address is stored with the run. "
+            "Put the key into the environment variable that api_key_env names."
+        )
+    return url.geturl().rstrip("/").removesuffix("/chat/completions")
+
+
+def _check_variable(value: str) -> str:
+    if not re.fullmatch(r"[A-Z_][A-Z0-9_]*", value):
+        raise ValueError("give the name of an environment variable, in capitals, and not the key itself.")
+    return value
+
+
+BaseUrl = Annotated[str, AfterValidator(_check_address)]
+VariableName = Annotated[str, AfterValidator(_check_variable)]
+
+
+def read_api_key(variable: str, section: str, required: bool) -> str:
+    """The key in the environment variable that `section` of the recipe names. Empty if there is none."""
+    key = os.environ.get(variable, "").strip()
+    if required and not key:
+        raise UserError(f"The environment variable {variable} ({section}.api_key_env) is not set. Put the key in it.")
+    if not (key.isascii() and key.isprintable()):
+        raise UserError(f"The key in {variable} holds a line break or a character outside ASCII. Set it again.")
+    return key
