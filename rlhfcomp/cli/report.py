@@ -5,13 +5,15 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from rlhfcomp.errors import UserError
-from rlhfcomp.report.page import write_report
 
 
 def run(argv: Sequence[str]) -> None:
     parser = argparse.ArgumentParser(prog="rlhfcomp report", description="Build a run's report.html again.")
     parser.add_argument("folder", type=Path, help="the folder of a finished run")
     folder = parser.parse_args(argv).folder
+
+    from rlhfcomp.report.page import write_report  # It imports scipy, which `--help` must not wait for.
+
     try:
         print(write_report(folder))
     except OSError as error:
