@@ -14,8 +14,17 @@ from rlhfcomp.samplers.base import build_sampler
 from rlhfcomp.samplers.settings import VllmSettings
 from tests.support.models import tiny_model
 from tests.support.policies import plain_log_softmax, requests, through_peft, tiny_policy
-from tests.support.runs import Project, summary_of
-from tests.support.vllm import ANSWERS, SIZES, ask, assert_as_recorded, exchanges, random_lora, save_servable_model
+from tests.support.runs import summary_of
+from tests.support.vllm import (
+    ANSWERS,
+    SIZES,
+    ask,
+    assert_as_recorded,
+    easy_tuning,
+    exchanges,
+    random_lora,
+    save_servable_model,
+)
 
 
 @pytest.fixture(scope="module")
@@ -54,8 +63,8 @@ def test_replies_follow_the_whole_softmax_of_the_edited_model(server, tmp_path):
 
 def test_a_whole_tuning_wins_though_the_server_is_killed_in_it(server, model, tmp_path):
     output, log = tmp_path / "run", tmp_path / "log"
-    flags = ["--model", model, "--sampler.kind", "vllm", "--sampler.base_url", server.base_url]
-    command, environment = Project(tmp_path, default_method=True).command(output, *flags)
+    project, flags = easy_tuning(tmp_path, model, server.base_url)
+    command, environment = project.command(output, *flags)
     with log.open("w") as file, subprocess.Popen(command, env=environment, stdout=file, stderr=file) as tuning:
         while tuning.poll() is None and not (any(output.glob("checkpoints/round-001.*")) and loras_on(server)):
             time.sleep(0.05)

@@ -18,8 +18,15 @@ from rlhfcomp.samplers.base import build_sampler
 from rlhfcomp.samplers.settings import VllmSettings
 from tests.support.models import save_tiny_model, tiny_model, tiny_tokenizer
 from tests.support.policies import requests, sample, save_lora, tiny_policy
-from tests.support.runs import Project
-from tests.support.vllm import SIZES, MockVllm, assert_as_recorded, exchanges, random_lora, save_servable_model
+from tests.support.vllm import (
+    SIZES,
+    MockVllm,
+    assert_as_recorded,
+    easy_tuning,
+    exchanges,
+    random_lora,
+    save_servable_model,
+)
 
 EDIT = Edit(random_lora(4, variants=2))
 
@@ -85,10 +92,8 @@ def test_a_reply_ends_at_any_of_the_models_stop_tokens(server):
 
 
 def test_a_whole_tuning_wins(server, tmp_path):
-    project = Project(tmp_path, default_method=True)
-    flags = ["--model", server.name, "--sampler.kind", "vllm", "--sampler.base_url", server.base_url[:-3]]
-    small = ["--generation.max_new_tokens", 4, "--verdict_tr.extra_replies", 0, "--replay.rounds", 2]
-    summary = project.finish(tmp_path / "run", *flags, *small)
+    project, flags = easy_tuning(tmp_path, server.name, server.base_url.removesuffix("/v1"))
+    summary = project.finish(tmp_path / "run", *flags, "--evaluation.strengths", "[]")
     assert summary["held_out"]["win_rate_interval"][0] > 0.5
     assert sum(route == "completions" for route, _ in server.requests) > 256
 

@@ -20,6 +20,7 @@ from rlhfcomp.policy.edits import LowRank
 from rlhfcomp.seeds import seeded
 from tests.support.models import save_tiny_model, tiny_model
 from tests.support.policies import save_lora
+from tests.support.runs import Project
 
 ANSWERS = Path(__file__).parents[1] / "samplers/vllm_answers.json"
 SIZES = {"head_dim": 32, "num_attention_heads": 2, "num_key_value_heads": 1}
@@ -32,6 +33,20 @@ def save_servable_model(folder):
     save_tiny_model(folder, **SIZES)
     GenerationConfig(do_sample=True, top_k=1, eos_token_id=[1, 3]).save_pretrained(folder)
     return str(folder)
+
+
+def easy_tuning(folder, model, base_url):
+    """A project and its flags. The judge adds up one feature of the tokens' embeddings, which an adapter can raise."""
+    values = tiny_model(**SIZES).get_output_embeddings().weight[:, 0].tolist()
+    project = Project(folder, default_method=True)
+    (folder / "rewards.py").write_text(
+        f"VALUES = {values}\n"
+        "def score(completion_ids, **_):\n"
+        "    return [sum(VALUES[token] for token in ids) for ids in completion_ids]\n"
+    )
+    flags = ["--model", model, "--sampler.kind", "vllm", "--sampler.base_url", base_url, "--max_kl", 6]
+    flags += ["--judge.kind", "trl", "--judge.function", f"{folder / 'rewards.py'}:score"]
+    return project, [*flags, "--generation.max_new_tokens", 4, "--verdict_tr.extra_replies", 0]
 
 
 def random_lora(rank, variants=1, layer="model.layers.1.mlp.down_proj"):
