@@ -22,7 +22,7 @@ class AdapterSettings(Settings):
     @property
     def known_rank(self) -> int:
         """The least that the LoRA's rank will be, as far as the settings tell."""
-        return getattr(self, "gates", None) or getattr(self, "rank", 1)
+        return getattr(self, "gates", getattr(self, "rank", 1))
 
 
 class LearnedSettings(AdapterSettings):

@@ -1,5 +1,6 @@
 """The adapter folder: a plain PEFT LoRA, and a model card that says what it is."""
 
+import json
 from collections.abc import Mapping
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -8,6 +9,7 @@ from typing import Any
 import yaml
 
 from rlhfcomp.policy.edits import Edit
+from rlhfcomp.policy.loading import auto_class_of
 from rlhfcomp.policy.lora_files import lora_files
 from rlhfcomp.policy.policy import Policy
 from rlhfcomp.report.text import figure_rows, loading_code
@@ -35,6 +37,16 @@ def _tokenizer_files(policy: Policy) -> dict[str, bytes]:
         return {file.name: file.read_bytes() for file in Path(scratch).iterdir() if file.is_file()}
 
 
+def _conditions(policy: Policy) -> list[str]:
+    """What a server must match, for the adapter to meet the prompts and the weights that it was tuned on."""
+    notes = []
+    if variables := policy.template.variables_in_use():
+        notes.append(f"The chat template was given `{json.dumps(variables)}`. Give it the same when serving.\n")
+    if getattr(policy.model, "is_quantized", False):
+        notes.append("The base model was quantized during tuning and evaluation.\n")
+    return notes
+
+
 def _model_card(policy: Policy, method: str, summary: Mapping[str, Any] | None) -> str:
     base, generation = policy.model.name_or_path, policy.settings
     header = {"library_name": "peft", "pipeline_tag": "text-generation", "tags": ["lora", "rlhfcomp"]}
@@ -45,7 +57,8 @@ def _model_card(policy: Policy, method: str, summary: Mapping[str, Any] | None) 
         f"# A LoRA for `{Path(base).name or type(policy.model).__name__}`, tuned from preferences\n",
         f"{method} It was tuned for replies of up to {generation.max_new_tokens} tokens, sampled at temperature "
         f"{generation.temperature:g}. Its effect on longer replies, and on other kinds of prompt, was not measured.\n",
-        f"```python\n{loading_code(base, 'PATH_OF_THIS_FOLDER')}\n```\n",
+        *_conditions(policy),
+        f"```python\n{loading_code(base, 'PATH_OF_THIS_FOLDER', auto_class_of(policy.model))}\n```\n",
         "## Held-out results\n",
     ]
     if summary is None:

@@ -15,6 +15,8 @@ from rlhfcomp.policy.linear_layers import plain_linear
 
 LOGIT_ROWS = 128
 """The most positions whose full-vocabulary logits exist at once, however large the batch."""
+_CPU_LOGITS = 2**23
+"""On a CPU, a large vocabulary gets fewer positions, down to 32, so that their logits are no more than these."""
 
 
 @dataclass(frozen=True)
@@ -65,8 +67,10 @@ class Head:
 
     def chunks(self, *per_token: Tensor) -> Iterator[tuple[Tensor, ...]]:
         """Slices of per-token tensors, on the model's device, whose logits are few enough to hold."""
-        for parts in zip(*(tensor.split(LOGIT_ROWS) for tensor in per_token), strict=True):
-            yield tuple(part.to(self.projection.weight.device) for part in parts)
+        weight = self.projection.weight
+        rows = min(LOGIT_ROWS, max(32, _CPU_LOGITS // len(weight))) if weight.is_cpu else LOGIT_ROWS
+        for parts in zip(*(tensor.split(rows) for tensor in per_token), strict=True):
+            yield tuple(part.to(weight.device) for part in parts)
 
     def distribution(self, hidden: Tensor) -> tuple[Tensor, Tensor]:
         """The projected logits, and the probabilities."""

@@ -1,6 +1,5 @@
 """Linear layers whatever their storage: plain, quantized, on another device, or offloaded."""
 
-import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -10,6 +9,8 @@ from accelerate.utils import align_module_device
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 from transformers.pytorch_utils import Conv1D
+
+from rlhfcomp.policy.bitsandbytes_layers import differentiable
 
 
 def is_linear(module: nn.Module) -> bool:
@@ -58,14 +59,11 @@ def _is_ordinary(weight: Tensor) -> bool:
 
 @contextmanager
 def behaving_plainly(model: PreTrainedModel) -> Iterator[None]:
-    """Gradients pass through quantized layers, and `model.device` takes the inputs and gets the final states.
-
-    The model must be in evaluation mode. The caller restores the modes of its modules.
-    """
+    """Gradients pass through quantized layers, and `model.device` takes the inputs and gets the final states."""
     with ExitStack() as undo:
         for layer in model.modules():
-            if type(layer).__module__.startswith("bitsandbytes"):
-                _make_differentiable(layer, undo)
+            if type(layer).__module__.startswith("bitsandbytes") and is_linear(layer):
+                undo.enter_context(differentiable(layer))
         if model.device.type == "meta":
             # It is that of the first parameter, which is offloaded here. An empty one goes in front of it.
             marker = torch.empty(0, dtype=model.dtype, device=input_device(model))
@@ -75,24 +73,6 @@ def behaving_plainly(model: PreTrainedModel) -> Iterator[None]:
             device, head = model.device, model.get_output_embeddings()
             undo.enter_context(head.register_forward_pre_hook(lambda _, inputs: (inputs[0].to(device), *inputs[1:])))
         yield
-
-
-def _make_differentiable(layer: Any, undo: ExitStack) -> None:
-    """On a CPU, have bitsandbytes unpack the weight for each product, in both passes, and keep no unpacked copy."""
-    if getattr(layer, "support_avx512bf16_for_cpu", False):
-        # Its fused 4-bit kernel would drop the gradient without an error.
-        layer.state_dict()  # Undoes that kernel's layout, if the layer has already run.
-        state = layer.weight.quant_state
-        if state is not None and state.absmax.ndim == 2:  # bitsandbytes 0.50 leaves the scales in that layout.
-            state.absmax = state.absmax.T.reshape(-1).float()
-        layer.support_avx512bf16_for_cpu = False
-        undo.callback(setattr, layer, "support_avx512bf16_for_cpu", True)
-    if type(layer).__name__ == "Linear8bitLt":
-        # In evaluation mode it rounds the activations too, which is slow on a CPU, and would measure as KL.
-        layer.train(layer.weight.device.type == "cpu")
-        logger = logging.getLogger("bitsandbytes.autograd._functions")  # On a GPU it warns at every product.
-        undo.callback(logger.setLevel, logger.level)
-        logger.setLevel(logging.ERROR)
 
 
 def input_device(model: PreTrainedModel) -> torch.device:

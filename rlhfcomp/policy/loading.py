@@ -190,10 +190,11 @@ def tokenizer_of_lora(lora: str | Path, base: PreTrainedTokenizerBase) -> PreTra
                 own = AutoTokenizer.from_pretrained(folder, trust_remote_code=False)
             return own if own.chat_template else base
         template, config = folder / "chat_template.jinja", folder / "tokenizer_config.json"
+        text: object
         if template.is_file():
             text = template.read_text(encoding="utf-8-sig")
         else:
-            text = config.is_file() and json.loads(config.read_bytes()).get("chat_template")
+            text = json.loads(config.read_bytes()).get("chat_template") if config.is_file() else None
     except Exception as error:  # As for a checkpoint's tokenizer, there is no common type.
         raise UserError(f"Cannot read the tokenizer in {folder}: {first_line(error)} Correct or remove it.") from error
     if not isinstance(text, str):

@@ -42,7 +42,10 @@ class Policy:
         """A LoRA that is already hooked into `model`, and counts as part of the base model."""
         self.template_of_start = template_of_start
         """Whether the chat template came with that LoRA, and so must be exported too."""
-        self.template = Template(tokenizer, _stop_ids(model, tokenizer), settings)
+        stop_ids = declared_stop_ids(
+            tokenizer, getattr(model, "generation_config", None), model.config.get_text_config()
+        )
+        self.template = Template(tokenizer, stop_ids, settings)
         self.head = Head.of(model, settings.temperature)
         self.window: int | None = getattr(model.config.get_text_config(), "max_position_embeddings", None)
         self.context_of = cache(self.template.encode_prompt)
@@ -140,7 +143,7 @@ def open_policy(
             parameter.requires_grad_()
 
 
-def _stop_ids(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase) -> list[int]:
-    sources = (tokenizer, getattr(model, "generation_config", None), model.config.get_text_config())
+def declared_stop_ids(*sources: object) -> list[int]:
+    """Every end token that a tokenizer, a generation config or a model's config names."""
     declared = [getattr(source, "eos_token_id", None) for source in sources]
     return [token for ids in declared if ids is not None for token in ([ids] if isinstance(ids, int) else ids)]

@@ -144,10 +144,18 @@ class Template:
         self._terminator = self._find_terminator()
         self._reply_opening = self._find_reply_opening()
         self._empty_turn = self._chat(Prompt.from_text(_QUESTION), add_generation_prompt=True) if self.is_chat else ""
-        source = str(tokenizer.chat_template) if self.is_chat else ""
-        for name in given:
-            if ("thinking" if name in switches else name) not in source:
-                _say_once(f"generation.chat_template_kwargs.{name} does nothing: no chat template here reads it.")
+        in_use = self.variables_in_use().keys()
+        for name in given.keys() - in_use - (switches.keys() if in_use & switches.keys() else set()):
+            _say_once(f"generation.chat_template_kwargs.{name} does nothing: no chat template here reads it.")
+
+    def variables_in_use(self) -> dict[str, Any]:
+        """Those of the variables that the chat template names, other than as a key or an attribute."""
+        source = str(self.tokenizer.chat_template) if self.is_chat else ""
+        return {
+            name: value
+            for name, value in self._variables.items()
+            if re.search(rf"""(?<![\w.'"]){re.escape(name)}(?![\w'"])""", source)
+        }
 
     def encode_prompt(self, prompt: Prompt) -> Tokens:
         tokens = self._encode(self.render_prompt(prompt))

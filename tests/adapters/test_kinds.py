@@ -12,7 +12,6 @@ from rlhfcomp.adapters.finite_differences import hidden_states
 from rlhfcomp.adapters.settings import CustomSettings, MixSettings, SteerSettings, TinyLoraSettings
 from rlhfcomp.errors import UserError
 from rlhfcomp.policy.edits import Edit
-from rlhfcomp.policy.layout import weight_of
 from rlhfcomp.policy.lora_files import read_lora
 from rlhfcomp.policy.replies import trace_of
 from tests.support.models import ARCHITECTURES, tiny_model
@@ -141,7 +140,7 @@ def test_tinylora_remixes_each_layers_top_singular_directions_in_its_own_way():
     policy = tiny_policy()
     _, adapter = calibrated(policy, TinyLoraSettings(kind="tinylora", dim=2, rank=3), replies=8)
     for name, basis in adapter.layers.items():
-        u, s, vt = torch.linalg.svd(weight_of(policy.model.get_submodule(name)))
+        u, s, vt = torch.linalg.svd(policy.model.get_submodule(name).weight)
         torch.testing.assert_close(basis.up @ basis.down, u[:, :3] * s[:3] @ vt[:3], atol=1e-2, rtol=0)
     gate, up = (adapter.layers[f"model.layers.1.mlp.{name}_proj"].core for name in ("gate", "up"))
     assert not torch.allclose(gate, up)

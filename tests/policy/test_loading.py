@@ -1,3 +1,4 @@
+import copy
 import json
 
 import gguf
@@ -18,17 +19,44 @@ def cache(tmp_path, monkeypatch):
     return tmp_path / "cache"
 
 
+def tensors_as_in_gguf(model):
+    config = model.config
+    for name, weight in model.named_parameters():
+        if config.model_type == "llama" and ("q_proj" in name or "k_proj" in name):
+            # GGUF interleaves the halves that the rotation pairs up.
+            weight = weight.view(-1, 2, config.head_dim // 2, config.hidden_size).transpose(1, 2).flatten(0, 2)
+        if name.endswith("gate_up_proj"):
+            for part, half in zip(("gate", "up"), weight.chunk(2, dim=1), strict=True):
+                yield name.replace("gate_up_proj", f"{part}_proj.weight"), half.contiguous()
+        else:
+            yield (
+                name if name.endswith(".weight") else f"{name}.weight",
+                weight.squeeze(1) if "conv.conv" in name else weight,
+            )
+
+
 def write_gguf(path, model, quantization=gguf.GGMLQuantizationType.F32):
-    config, writer = model.config, gguf.GGUFWriter(path, "llama")
+    architecture = model.config.model_type.replace("_", "")
+    config, writer = model.config, gguf.GGUFWriter(path, architecture)
     writer.add_name("tiny")
     writer.add_context_length(128)
     writer.add_embedding_length(config.hidden_size)
     writer.add_feed_forward_length(config.intermediate_size)
     writer.add_block_count(config.num_hidden_layers)
     writer.add_head_count(config.num_attention_heads)
-    writer.add_head_count_kv(config.num_key_value_heads)
+    if architecture == "lfm2":
+        writer.add_head_count_kv([0, config.num_key_value_heads])
+        writer.add_shortconv_l_cache(config.conv_L_cache)
+        writer.add_rope_freq_base(config.rope_parameters["rope_theta"])
+    else:
+        writer.add_head_count_kv(config.num_key_value_heads)
+    if architecture == "qwen3moe":
+        writer.add_key_length(config.head_dim)
+        writer.add_expert_count(config.num_experts)
+        writer.add_expert_used_count(config.num_experts_per_tok)
+        writer.add_expert_feed_forward_length(config.moe_intermediate_size)
     writer.add_rope_dimension_count(config.head_dim)
-    writer.add_layer_norm_rms_eps(config.rms_norm_eps)
+    writer.add_layer_norm_rms_eps(getattr(config, "rms_norm_eps", 1e-5))
     writer.add_vocab_size(config.vocab_size)
     bpe = json.loads(tiny_tokenizer().backend_tokenizer.to_str())["model"]
     writer.add_tokenizer_model("gpt2")
@@ -37,11 +65,9 @@ def write_gguf(path, model, quantization=gguf.GGMLQuantizationType.F32):
     writer.add_token_merges([" ".join(merge) for merge in bpe["merges"]])
     writer.add_bos_token_id(0)
     writer.add_eos_token_id(1)
-    names = gguf.get_tensor_name_map(gguf.MODEL_ARCH.LLAMA, config.num_hidden_layers)
-    for name, weight in model.named_parameters():
-        if "q_proj" in name or "k_proj" in name:  # GGUF interleaves the halves that the rotation pairs up.
-            weight = weight.view(-1, 2, config.head_dim // 2, config.hidden_size).transpose(1, 2).flatten(0, 2)
-        kind = quantization if weight.ndim == 2 else gguf.GGMLQuantizationType.F32
+    names = gguf.get_tensor_name_map(gguf.MODEL_ARCH[architecture.upper()], config.num_hidden_layers)
+    for name, weight in tensors_as_in_gguf(model):
+        kind = quantization if weight.ndim > 1 else gguf.GGMLQuantizationType.F32
         packed = gguf.quantize(weight.detach().numpy(), kind)
         writer.add_tensor(names.get_name(name, try_suffixes=[".weight"]), packed, raw_dtype=kind)
     writer.write_header_to_file()
@@ -67,6 +93,20 @@ def test_the_conversion_gives_the_weights_that_transformers_unpacks(quantization
     truth = AutoModelForCausalLM.from_pretrained(tmp_path, gguf_file="tiny.gguf", dtype=dtype)
     model, _ = load_causal_lm(str(tmp_path / "tiny.gguf"), "cpu", dtype)
     torch.testing.assert_close(model.state_dict(), truth.state_dict(), atol=0, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("architecture", "changes"),
+    [
+        ("qwen3_moe", {"num_experts": 2, "num_experts_per_tok": 1, "moe_intermediate_size": 768}),
+        ("lfm2", {"layer_types": ["conv", "full_attention"], "block_auto_adjust_ff_dim": False}),
+    ],
+)
+def test_experts_and_convolutions_are_converted(architecture, changes, tmp_path):
+    original = tiny_model(architecture, **changes).bfloat16()
+    write_gguf(tmp_path / "tiny.gguf", copy.deepcopy(original).float(), gguf.GGMLQuantizationType.BF16)
+    model, _ = load_causal_lm(str(tmp_path / "tiny.gguf"), "cpu", torch.bfloat16)
+    torch.testing.assert_close(model.state_dict(), original.state_dict(), atol=0, rtol=0)
 
 
 def test_an_earlier_conversion_to_float32_serves_half_precision_too(tmp_path):

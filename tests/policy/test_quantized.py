@@ -5,13 +5,14 @@ import json
 import pytest
 import torch
 from torch import nn
-from transformers import AutoModelForCausalLM
+from transformers import AutoModelForCausalLM, BitsAndBytesConfig
 from transformers.integrations.bitsandbytes import dequantize_bnb_weight
 
 from rlhfcomp.adapters.learned import LearnedBuilder
 from rlhfcomp.adapters.settings import LearnedSettings
 from rlhfcomp.cli.main import main
 from rlhfcomp.errors import UserError
+from rlhfcomp.policy import bitsandbytes_layers
 from rlhfcomp.policy.edits import BASE
 from rlhfcomp.policy.linear_layers import plain_linear
 from rlhfcomp.policy.loading import load_causal_lm
@@ -45,7 +46,8 @@ def gradients(model, replies):
 
 
 @pytest.mark.parametrize("quantize", ["nf4", "int8"])
-def test_gradients_pass_through_quantized_layers(quantize, folder):
+def test_gradients_pass_through_quantized_layers(quantize, folder, monkeypatch):
+    monkeypatch.setattr(bitsandbytes_layers, "_VALUES_AT_ONCE", 1)
     model, _ = load_causal_lm(folder, "cpu", quantize=quantize)
     assert model.model.layers[0].mlp.down_proj.weight.element_size() == 1
     plain, replies = unpacked(model), sample(tiny_policy(), requests(3))
@@ -53,6 +55,13 @@ def test_gradients_pass_through_quantized_layers(quantize, folder):
     with open_policy(model, tiny_tokenizer(), GenerationSettings()):
         measured = plain_linear(model.model.layers[0].mlp.down_proj, model).weight
     torch.testing.assert_close(measured, plain.model.layers[0].mlp.down_proj.weight)
+
+
+def test_scales_that_are_quantized_too_are_unpacked(folder):
+    config = BitsAndBytesConfig(load_in_4bit=True, bnb_4bit_use_double_quant=True)
+    model = AutoModelForCausalLM.from_pretrained(folder, quantization_config=config, device_map="cpu")
+    replies = sample(tiny_policy(), requests(2))
+    torch.testing.assert_close(gradients(model, replies), gradients(unpacked(model), replies), atol=1e-3, rtol=1e-3)
 
 
 def test_a_4_bit_model_that_has_already_run_gives_its_gradients_too(folder):

@@ -106,6 +106,14 @@ def test_a_template_that_drops_the_prompt_is_refused():
         Template(tiny_tokenizer("{% for m in messages %}{{ m.role }}{% endfor %}"), [1])
 
 
+@pytest.mark.parametrize(
+    ("name", "variables"),
+    [("qwen3", {"enable_thinking": False}), ("deepseekv3_v5", {"thinking": False}), ("qwen2_5", {})],
+)
+def test_the_switch_that_a_template_reads_is_known(name, variables):
+    assert template(name).variables_in_use() == variables
+
+
 def test_a_variable_that_no_template_reads_is_pointed_out(capsys):
     template("gptoss", chat_template_kwargs={"reasoning_effort": "low", "reasoning_efort": "low"})
     said = capsys.readouterr().err

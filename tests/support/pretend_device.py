@@ -31,6 +31,13 @@ class PretendDevice(TorchFunctionMode):
         name, kwargs = getattr(function, "__name__", ""), dict(kwargs or {})
         if function == Tensor.device.__get__ and on_device(args[0]):
             return self.device
+        if function == Tensor.is_cpu.__get__:
+            return not on_device(args[0])
+        if function is torch.autograd.grad:  # Each gradient is where its input is.
+            gradients = function(*args, **kwargs)
+            for gradient, source in zip(gradients, args[1], strict=True):
+                gradient.untyped_storage().on_pretend_device = on_device(source)
+            return gradients
         if name in _BLIND_TO_DEVICES or function is torch.device:
             return function(*args, **kwargs)
         place = next(filter(_is_place, [kwargs.get("device"), *(args if name == "to" else ())]), None)
