@@ -1,4 +1,4 @@
-"""Measurements that each get a fresh one-thread process, and are kept so that the benchmark resumes."""
+"""Measurements that are kept, so that a benchmark resumes."""
 
 import json
 import os
@@ -8,21 +8,31 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 from rlhfcomp.processor import prepare_process
 
 Figures = dict[str, Any]
 
 
-def measured(path: Path, work: Callable[..., Figures], *arguments: Any) -> Figures:
-    """What `work` returns, with its process's peak memory."""
+def kept(path: Path, work: Callable[..., Figures], *arguments: Any) -> Figures:
+    """What `work` returns, from `path` if it has been measured before."""
     if not path.exists():
-        os.environ["OMP_NUM_THREADS"] = "1"
-        with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
-            figures = pool.submit(_with_peak_memory, work, *arguments).result()
+        figures = work(*arguments)
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(json.dumps(figures))
     return json.loads(path.read_text())
+
+
+def measured(path: Path, work: Callable[..., Figures], *arguments: Any) -> Figures:
+    """Likewise, in a fresh process that starts with one thread, and with its peak memory."""
+    return kept(path, _in_a_fresh_process, work, *arguments)
+
+
+def _in_a_fresh_process(work: Callable[..., Figures], *arguments: Any) -> Figures:
+    prepare_process()  # The new process reads these settings of OpenMP as it starts.
+    with patch.dict(os.environ, OMP_NUM_THREADS="1"), ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(_with_peak_memory, work, *arguments).result()
 
 
 def _with_peak_memory(work: Callable[..., Figures], *arguments: Any) -> Figures:

@@ -1,9 +1,5 @@
 """More processes, more judge calls and longer replies."""
 
-import json
-import os
-import subprocess
-import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,32 +9,23 @@ from safetensors.torch import load_file
 from benchmarks.cells import Figures, measured, table
 from benchmarks.speed.runs import timed_run
 from benchmarks.speed.tasks import task_named
+from benchmarks.speed.whole_runs import ROOT, launched
 
-ROOT = Path(__file__).parents[2]
 
-
-def processes(model: str, output: Path) -> Figures:
-    """The demo with a smaller budget, on one process and on two. Seconds are the clock's, after loading."""
-    figures, changes = {}, []
-    for count in (1, 2):
-        launcher = ["--config_file", str(ROOT / "launchers/cpu.yaml")] if count > 1 else ["--num_processes", "1"]
+def processes(output: Path) -> Figures:
+    """The demo with a smaller budget, on one process and on two, each of one thread."""
+    flags = ["--budget.judge_calls", "256", "--replay.rounds", "2", "--data.held_out", "48"]
+    launchers = [["--num_processes", "1"], ["--config_file", str(ROOT / "launchers/cpu.yaml")]]
+    seconds, changes = [], []
+    for count, launcher in enumerate(launchers, start=1):
         folder = output / f"processes-{count}"
-        flags = ["--config", "demo", "--model", model, "--output_dir", str(folder), "--budget.judge_calls", "256"]
-        flags += ["--replay.rounds", "2", "--data.held_out", "48", "--generation.max_new_tokens", "20"]
-        command = [sys.executable, "-m", "accelerate.commands.launch", *launcher, str(ROOT / "scripts/tune_adapter.py")]
-        environment = os.environ | {"OMP_NUM_THREADS": "1", "ACCELERATE_USE_CPU": "true"}
-        subprocess.run([*command, *flags], env=environment, check=True, stdout=subprocess.DEVNULL)
-        summary = json.loads((folder / "summary.json").read_text())
-        seconds = summary["seconds"] - summary["seconds_by_phase"]["loading"]
-        figures[str(count)] = {
-            "seconds": seconds,
-            "calls": summary["judge_calls"],
-            "win_rate": summary["held_out"]["win_rate"],
-        }
+        run = launched(folder, flags, launcher, {"OMP_NUM_THREADS": "1", "ACCELERATE_USE_CPU": "true"})
+        seconds.append(run["seconds_after_loading"])
         weights = load_file(folder / "adapter/adapter_model.safetensors")
         ups = {name: up for name, up in weights.items() if "lora_B" in name}
         changes.append(torch.cat([up @ weights[name.replace("lora_B", "lora_A")] for name, up in ups.items()]))
-    return figures | {"difference": float((changes[0] - changes[1]).norm() / changes[0].norm())}
+    difference = (changes[0] - changes[1]).norm() / changes[0].norm()
+    return {"speedup": seconds[0] / seconds[1], "difference": difference.item()}
 
 
 def growth(model: str, output: Path) -> str:
