@@ -10,7 +10,8 @@ whenever another program wants a core. From the `threads` part of benchmarks.spe
 _USES_GLIBC = platform.libc_ver()[0] == "glibc"
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 """From glibc's malloc.h."""
-_HEAP_SLACK = 2**28
+_LARGEST_ON_THE_HEAP, _HEAP_SLACK = 2**25, 2**27
+"""In bytes. The first holds a chunk of logits. More of either would raise the peak."""
 
 
 def prepare_process() -> None:
@@ -20,8 +21,8 @@ def prepare_process() -> None:
         os.environ.setdefault("KMP_BLOCKTIME", "1")  # The same for LLVM's and Intel's OpenMP, in milliseconds.
     if _USES_GLIBC and "GLIBC_TUNABLES" not in os.environ:
         # glibc would hand each large tensor back to the system at once, and then fault in every page of the next.
-        for option in (_M_MMAP_THRESHOLD, _M_TRIM_THRESHOLD):
-            ctypes.CDLL(None).mallopt(option, _HEAP_SLACK)
+        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, _LARGEST_ON_THE_HEAP)
+        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, _HEAP_SLACK)
 
 
 def return_free_memory() -> None:

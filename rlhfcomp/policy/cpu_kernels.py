@@ -24,7 +24,7 @@ def packed_weights(model: PreTrainedModel) -> Iterator[None]:
     """Lay bfloat16 weights out for oneDNN once, which it would otherwise do at every token. No gradient passes."""
     layers = [layer for layer in model.modules() if _can_be_packed(layer)]
     with ExitStack() as undo:
-        if 0 < sum(layer.weight.nbytes for layer in layers) <= _MOST_PACKED_BYTES and _has_onednn_bfloat16():
+        if layers and model.get_memory_footprint() <= _MOST_PACKED_BYTES and _has_onednn_bfloat16():
             for layer in layers:
                 packed = torch.ops.mkldnn._reorder_linear_weight(layer.weight, _TYPICAL_ROWS)
                 undo.enter_context(replacing(layer, partial(_packed_linear, layer, packed)))
