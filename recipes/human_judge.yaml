@@ -1,6 +1,6 @@
 # accelerate launch scripts/tune_adapter.py --config recipes/human_judge.yaml
 #
-# Lets you pick the more cheerful reply, on a page whose link the run prints. Needs the human extra.
+# Lets you pick the more cheerful reply, on a page whose link the run prints.
 # It takes at most 160 clicks: 128 for tuning, and 32 for the held-out test.
 model: demo
 data: {path: demo/prompts.txt, held_out: 32}
