@@ -41,11 +41,11 @@ def fit_gates(replies: Sequence[Reply], tap: str, count: int, device: torch.devi
     return torch.cat([fitted[:1], gates / sizes[:, None]])
 
 
-def ridge_regression(inputs: Tensor, targets: Tensor) -> Tensor:
+def ridge_regression(inputs: Tensor, targets: Tensor, ridge: float = _RIDGE) -> Tensor:
     """Ridge regression, through the smaller of the two Gram matrices. One row of weights for each target."""
     tokens, features = inputs.shape
     tall = features <= tokens
     gram = (inputs.T @ inputs if tall else inputs @ inputs.T).cpu().double()
-    gram.diagonal().add_(_RIDGE * inputs.square().sum().item() / features)
+    gram.diagonal().add_(ridge * inputs.square().sum().item() / features)
     solution = torch.linalg.solve(gram, (inputs.T @ targets if tall else targets).cpu().double()).to(inputs).T
     return solution if tall else solution @ inputs

@@ -27,6 +27,7 @@ from rlhfcomp import distributed
 from rlhfcomp.adapters.adapter import LayerBasis
 from rlhfcomp.adapters.builder import AdapterBuilder
 from rlhfcomp.adapters.gates import ridge_regression
+from rlhfcomp.adapters.hint_directions import with_hint_directions
 from rlhfcomp.adapters.readout import LastBlockReadout
 from rlhfcomp.adapters.settings import LearnedSettings
 from rlhfcomp.adapters.whitening import fix_signs, truncated_svd
@@ -38,7 +39,7 @@ from rlhfcomp.policy.hooks import Tap, recording, rewriting, skipping
 from rlhfcomp.policy.layout import block_of
 from rlhfcomp.policy.linear_layers import shape_of
 from rlhfcomp.policy.policy import Policy
-from rlhfcomp.policy.replies import Reply, full_length, lengths_of, tokens_of
+from rlhfcomp.policy.replies import Reply, full_length, lengths_of, tokens_of, trace_of
 from rlhfcomp.progress import Advance, say, unwatched
 from rlhfcomp.seeds import seeded
 
@@ -147,26 +148,22 @@ class LearnedBuilder(AdapterBuilder):
     def changes_cache(self) -> bool:
         return not self._forward_only
 
-    def calibrate_space(self, replies: Sequence[Reply]) -> LoraSpace:
-        """The gates and axes, from replies of the base model or of a data set."""
-        every = -(-int(lengths_of(replies).sum()) // _CALIBRATION_TOKENS)
-
-        def thinned(_: Reply, trace: Trace) -> dict[str, Tensor]:
-            return {name: value[::every].to("cpu", copy=True) for name, value in trace.items()}
-
-        traces = self.differentiate(replies, BASE, thinned)
+    def calibrate_space(self, replies: Sequence[Reply], hinted: Sequence[Reply] = ()) -> LoraSpace:
+        """The gates and axes, from replies of the base model or of a data set, and from any that show the hints."""
+        traces, hinted_traces = self._thinned_traces(replies), self._thinned_traces(hinted) if hinted else []
         readout = self._readout if self._readout and self._readout.layer == self.layers[-1] else None
         gates, axes = {}, {}
         for layer, sink in self._first_token_inputs(replies).items():
-            inputs, grads = (torch.cat([t.pop(f"{layer} {of}") for t in traces]).to(sink) for of in ("input", "grad"))
-            # A first token's input can be a thousand times the usual size, so the gates are made blind to it.
-            inputs -= torch.outer(inputs @ sink, sink)
+            inputs, grads = _take_layer(traces, layer, sink)
             if not (inputs.any() and grads.any()):
                 raise UserError(f"{layer} changes none of the model's predictions. Check adapter.layers.")
             holds_bias = readout is not None and layer == readout.layer
             generator = seeded(self._seed, "learned", layer)
             gates[layer] = _fit_gates(inputs, self._gate_count, holds_bias, generator)
             axes[layer] = _fit_axes(grads, holds_bias, generator)
+            if hinted:
+                shown = _take_layer(hinted_traces, layer, sink)
+                gates[layer], axes[layer] = with_hint_directions(gates[layer], axes[layer], *shown, generator)
             # Every layer gets the same share of a gradient's squared length.
             energy = (grads @ axes[layer]).square().sum(dim=1) * (inputs @ gates[layer].T).square().sum(dim=1)
             axes[layer] = axes[layer] * energy.mean().rsqrt()
@@ -207,13 +204,28 @@ class LearnedBuilder(AdapterBuilder):
         with torch.no_grad():
             return map_in_batches(work, rows, lambda row: longest[row[0].context], max_tokens, policy.model.device)
 
+    def _thinned_traces(self, replies: Sequence[Reply]) -> list[dict[str, Tensor]]:
+        every = -(-int(lengths_of(replies).sum()) // _CALIBRATION_TOKENS)
+
+        def thinned(_: Reply, trace: Trace) -> dict[str, Tensor]:
+            return {name: value[::every].to("cpu", copy=True) for name, value in trace.items()}
+
+        return self.differentiate(replies, BASE, thinned)
+
+    def _hidden_grad(self, hidden: Tensor, replies: Sequence[Reply]) -> Tensor:
+        """∂ log π / ∂ hidden. For replies that carry the `hinted` model's states, its mean over that model's tokens."""
+        head, tokens = self.policy.head, tokens_of(replies)
+        grad = head.logprob_grad(hidden, tokens)
+        # (onehot - π) - (onehot - π_hinted) is that mean, and is free of the sampled token's noise.
+        return grad - head.logprob_grad(trace_of(replies, "hinted"), tokens) if "hinted" in replies[0].trace else grad
+
     def _trace_batch(self, replies: list[Reply], edit: Edit, variants: list[int]) -> dict[str, Tensor]:
         policy = self.policy
         taps = {f"{layer} input": Tap(layer, "input") for layer in self.layers} | {"state": self._state_tap}
         if self._forward_only and self._readout:
             seen, real = policy.feed_replies(replies, edit, variants, {**taps, **self._readout.taps})
             seen = {name: value[real] for name, value in seen.items()}
-            grad = self._readout.vjp(seen, policy.head.logprob_grad(seen["hidden"], tokens_of(replies)))
+            grad = self._readout.vjp(seen, self._hidden_grad(seen["hidden"], replies))
             return {name: seen[name] for name in taps} | {f"{self._readout.layer} grad": grad}
 
         outputs: dict[str, Tensor] = {}
@@ -228,7 +240,7 @@ class LearnedBuilder(AdapterBuilder):
                 hooks.enter_context(rewriting(policy.model.get_submodule(layer), partial(watch, layer)))
             seen, real = policy.feed_replies(replies, edit, variants, taps)
             hidden = seen["hidden"][real]
-        cotangent = policy.head.logprob_grad(hidden, tokens_of(replies)).to(hidden)
+        cotangent = self._hidden_grad(hidden, replies).to(hidden)
         grads = torch.autograd.grad(hidden, [outputs[layer] for layer in self.layers], cotangent)
         trace = {
             f"{layer} grad": grad.reshape(*real.shape, -1).to(real.device)
@@ -288,6 +300,14 @@ class LearnedBuilder(AdapterBuilder):
             )
         means = {layer: value.reshape(len(replies), -1).float().mean(dim=0) for layer, value in seen.items()}
         return {layer: mean / mean.norm().clamp(min=1e-12) for layer, mean in means.items()}
+
+
+def _take_layer(traces: list[dict[str, Tensor]], layer: str, sink: Tensor) -> tuple[Tensor, Tensor]:
+    """A layer's inputs and δ. They leave the traces, so that their memory is freed."""
+    inputs, grads = (torch.cat([trace.pop(f"{layer} {of}") for trace in traces]).to(sink) for of in ("input", "grad"))
+    # A first token's input can be a thousand times the usual size, so the gates are made blind to it.
+    inputs -= torch.outer(inputs @ sink, sink)
+    return inputs, grads
 
 
 def _fit_gates(inputs: Tensor, count: int, with_constant: bool, generator: torch.Generator) -> Tensor:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, ClassVar
 
-import torch
 from torch import Tensor
 
 from rlhfcomp.adapters.adapter import Adapter
@@ -20,6 +19,7 @@ from rlhfcomp.judges.protocol import Judge, Verdict
 from rlhfcomp.oracles.protocol import Compare
 from rlhfcomp.policy.edits import Edit
 from rlhfcomp.policy.replies import Reply
+from rlhfcomp.progress import Advance
 from rlhfcomp.samplers.base import Sampler
 from rlhfcomp.timing import Stopwatch
 
@@ -63,38 +63,33 @@ class FeedbackInputs:
     max_kl: float
     seed: int
     clock: Stopwatch
+    hints: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
-class JudgedReplies:
-    """Replies, prompt by prompt, and the verdicts between them."""
+class RoundReplies:
+    """A round's replies, prompt by prompt."""
 
     replies: list[Reply]
     replies_per_prompt: int
     variants: list[int]
     """Which of an edit's variants wrote each."""
-    pairs: list[tuple[int, int, Verdict]]
-    """Two indices into `replies`, and their verdict. Every two replies that are linked at all have one."""
     prompts_judged: int
     """The replies to any further prompts are the round's extra ones."""
+    hints: list[int]
+    """Under which hint each was written. They count from 1, and 0 is none."""
 
-    def advantages(self) -> tuple[Tensor, Tensor]:
-        """For each reply: the lowest index among those that it was judged with, and its wins less its losses over the
-        size of that group."""
-        groups, net_wins = list(range(len(self.replies))), [0.0] * len(self.replies)
-        for first, second, verdict in sorted(self.pairs):
-            groups = [groups[first] if group == groups[second] else group for group in groups]
-            net_wins[first] -= verdict
-            net_wins[second] += verdict
-        numbers = torch.tensor(groups)
-        return numbers, torch.tensor(net_wins) / torch.bincount(numbers)[numbers]
+    def written_under(self, hint: int) -> list[Reply]:
+        return [reply for reply, under in zip(self.replies, self.hints, strict=True) if under == hint]
 
 
 class VerdictSource(ABC):
-    """Gives judged replies, round by round."""
+    """Gives replies and the verdicts between them, round by round."""
 
     samples: ClassVar[bool]
     """Whether the adapter writes them."""
+    waits_for_a_person = False
+    """If so, the model does what needs no verdict while the person reads."""
 
     @abstractmethod
     def __init__(self, inputs: FeedbackInputs, name: str = "prompt") -> None:
@@ -108,9 +103,23 @@ class VerdictSource(ABC):
     def replies_to_calibrate_on(self, first: Round) -> list[Reply]:
         """Replies that no adapter has changed."""
 
+    def replies_that_show_the_hints(self) -> list[Reply]:
+        """After `replies_to_calibrate_on`: hinted replies, each with the hinted model's final states as `hinted`."""
+        return []
+
     @abstractmethod
-    def judged_replies(self, this: Round, prompts_used: int, edit: Edit) -> JudgedReplies:
-        """The edit's variants take turns at each prompt's replies."""
+    def replies_to_judge(self, this: Round, prompts_used: int, edit: Edit, hints: Sequence[int] = ()) -> RoundReplies:
+        """With the round's extra replies after them, unless a person would have to wait for those."""
+
+    def with_extra_replies(
+        self, drawn: RoundReplies, this: Round, edit: Edit, hints: Sequence[int], advance: Advance
+    ) -> RoundReplies:
+        """Add those that `replies_to_judge` left for later."""
+        return drawn
+
+    @abstractmethod
+    def verdicts(self, this: Round, prompts_used: int, drawn: RoundReplies) -> list[tuple[int, int, Verdict]]:
+        """Two indices into the replies, and their verdict. Every two replies that are linked at all have one."""
 
 
 def round_sizes(prompts: int, rounds: int, replies_per_prompt: int) -> list[int]:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from rlhfcomp.adapters.adapter import Adapter
 from rlhfcomp.adapters.builder import CALIBRATION_REPLIES
-from rlhfcomp.feedback.base import FeedbackInputs, JudgedReplies, LossFeedback, Round, VerdictSource, round_sizes
+from rlhfcomp.feedback.base import FeedbackInputs, LossFeedback, Round, RoundReplies, VerdictSource, round_sizes
 from rlhfcomp.feedback.loss import FOR_WRITTEN_PAIRS, PreferenceBatch, PreferenceBuffer
 from rlhfcomp.feedback.settings import ReplaySettings
 from rlhfcomp.judges.protocol import Judge, Verdict
@@ -47,10 +47,12 @@ class WrittenPairs(VerdictSource):
     def replies_to_calibrate_on(self, first: Round) -> list[Reply]:
         return [reply for pair in self._pairs[: CALIBRATION_REPLIES // 2] for reply in pair]
 
-    def judged_replies(self, this: Round, prompts_used: int, edit: Edit) -> JudgedReplies:
+    def replies_to_judge(self, this: Round, prompts_used: int, edit: Edit, hints: Sequence[int] = ()) -> RoundReplies:
         replies = [reply for pair in self._pairs[prompts_used : this.comparisons] for reply in pair]
-        verdicts = [(chosen, chosen + 1, Verdict.FIRST) for chosen in range(0, len(replies), 2)]
-        return JudgedReplies(replies, 2, [0] * len(replies), verdicts, len(verdicts))
+        return RoundReplies(replies, 2, [0] * len(replies), len(replies) // 2, [0] * len(replies))
+
+    def verdicts(self, this: Round, prompts_used: int, drawn: RoundReplies) -> list[tuple[int, int, Verdict]]:
+        return [(chosen, chosen + 1, Verdict.FIRST) for chosen in range(0, len(drawn.replies), 2)]
 
 
 class Dataset(LossFeedback):

@@ -31,9 +31,10 @@ class Mode:
         return resolve_name(self.source)
 
 
+_SAMPLED = "rlhfcomp.feedback.sampled_verdicts:SampledVerdicts"
 MODES = {
-    "replay": Mode("rlhfcomp.feedback.replay:Replay", "rlhfcomp.feedback.replay:SampledVerdicts"),
-    "duel": Mode("rlhfcomp.feedback.duel:Duel", "rlhfcomp.feedback.replay:SampledVerdicts", judges_replies=False),
+    "replay": Mode("rlhfcomp.feedback.replay:Replay", _SAMPLED),
+    "duel": Mode("rlhfcomp.feedback.duel:Duel", _SAMPLED, judges_replies=False),
     "dataset": Mode("rlhfcomp.feedback.dataset:Dataset", "rlhfcomp.feedback.dataset:WrittenPairs", reads_pairs=True),
 }
 

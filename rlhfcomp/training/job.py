@@ -85,6 +85,7 @@ class Job:
             max_kl=self.recipe.max_kl,
             seed=self.recipe.seed,
             clock=self.clock,
+            hints=self.recipe.hints,
         )
 
     def evaluate(

@@ -30,8 +30,11 @@ _NEAR = 1.0
 """In √(2 · KL). An adapter this close writes much the same replies, so they are read again and not sampled anew."""
 _LEAST_EFFECTIVE_SHARE = 0.3
 """Of the replies. Importance weights that leave fewer have no standard error to speak of."""
+_MOST_OVER_A_SQUARE = 1.5
+"""A KL that grows this much faster comes from a kind of reply that the sample lacks, and no weights can make up for."""
 _NARROW_MISS = 0.92
 _MOST_GROWTH = 3
+_CLOSED_BRACKET = 1.03
 _MOST_ATTEMPTS = 12
 """A limit that is still not met then lies under the model's rounding errors, and only the base model keeps to it."""
 OUT_OF_REACH = (
@@ -76,7 +79,7 @@ def fit_strength(
         return 0.0, 0.0
     count = min(CHECK_REPLIES, max(_FEWEST_CHECK_REPLIES, round(_CHECK_SHARE * replies_read)))
     requests, max_kl = _check_requests(job)[:count], job.recipe.max_kl
-    strength, sample = 1.0, None
+    strength, sample, too_weak, too_strong = 1.0, None, (0.0, 0.0), math.inf
     for attempt in range(_MOST_ATTEMPTS):
         with advancing("Checking the KL", count, "replies") as advance:
             if sample is None or (kl := sample.kl_at(strength, advance)) is None:
@@ -86,12 +89,19 @@ def fit_strength(
         if mean <= 1e-12:  # It is so weak that rounding swallows it.
             break
         room, over = min(wanted_kl / mean, max_kl / bound), min(1.0, max_kl / bound)
-        if over >= _NARROW_MISS and (0.85 < room < 1.1 or attempt >= _MOST_GROWTH):
+        if over >= _NARROW_MISS and (0.85 < room < 1.1 or abs(mean - wanted_kl) < max_kl / 25):
             # The KL falls at least in proportion to the strength, so a narrow miss needs no further measurement.
             return strength * over, mean * over**2
-        # Past the attempts that may grow, each aims lower, so the loop ends even where KL grows slower than a square.
-        strength *= math.sqrt(min(room, 16) * 0.97 ** (1 + max(0, attempt - 1) ** 2))
-    return 0.0, 0.0
+        too_weak, too_strong = ((strength, mean), too_strong) if room > 1 else (too_weak, strength)
+        strength *= math.sqrt(0.97 * min(room, 16))
+        if too_strong == math.inf and attempt >= _MOST_GROWTH:
+            break
+        if too_weak[0] and too_strong < math.inf:
+            if (ratio := too_strong / too_weak[0]) < _CLOSED_BRACKET:
+                break
+            # Where a rare kind of reply takes over, the KL is far from a square, so the guess keeps off both ends.
+            strength = min(max(strength, too_weak[0] * ratio**0.3), too_weak[0] * ratio**0.7)
+    return too_weak
 
 
 class _Sample:
@@ -122,6 +132,8 @@ class _Sample:
             return None
         kl = self._by_position(head.kl(hidden, self._base))
         means = (weights * kl).sum(dim=0)
+        if means.sum() > _MOST_OVER_A_SQUARE * (strength / self._strength) ** 2 * self.kl.mean():
+            return None
         return means.sum() + len(kl) * (weights * (kl - means)).sum(dim=1)
 
     def _by_position(self, per_token: Tensor) -> Tensor:

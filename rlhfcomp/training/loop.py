@@ -115,5 +115,6 @@ def _say_progress(record: Record, rounds: int, seconds_left: float) -> None:
         f"Round {record['round']} of {rounds}: {record['judge_calls']:,} judge calls and "
         f"{record['comparisons']:,} comparisons so far, KL about {record['kl']:.1f}."
         + (f" The step before won {record['step_win_rate']:.2f} on fresh verdicts: {test}." if test else "")
+        + "".join(f" The hint '{hint}' won {rate:.2f}." for hint, rate in record.get("hint_win_rates", {}).items())
         + (f" About {tqdm.format_interval(seconds_left)} of tuning left." if seconds_left else "")
     )

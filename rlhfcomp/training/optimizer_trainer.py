@@ -173,16 +173,17 @@ def learn_directions(job: Job, builder: LearnedBuilder, judge: BudgetedJudge | N
     source = job.recipe.mode.load_source()(job.feedback_inputs(builder, judge), "directions")
     only = Round(1, calls, ROUND_REPLIES, kl_share=1.0)
     replies = source.replies_to_calibrate_on(only)
-    judged = source.judged_replies(only, 0, BASE)
-    if not any(verdict for *_, verdict in judged.pairs):
+    drawn = source.replies_to_judge(only, 0, BASE)
+    verdicts = source.verdicts(only, 0, drawn)
+    if not any(verdict for *_, verdict in verdicts):
         raise UserError(
             f"No reply was preferred to another in {calls} judge calls, so there are no directions to learn. "
             "Check the judge, raise budget.judge_calls, or set adapter.kind to steer."
         )
-    with job.clock("calibrating"), advancing("Learning directions", len(judged.replies), "replies") as advance:
+    with job.clock("calibrating"), advancing("Learning directions", len(drawn.replies), "replies") as advance:
         space = builder.calibrate_space(replies)
         belief = GradientBelief(space.dim)
-        belief.add(seen := Observations.of(judged, builder, space, BASE, advance))
+        belief.add(seen := Observations.of(drawn, builder, space, BASE, advance).with_verdicts(verdicts))
         builder.learn(space, belief.fit(seen, seen.advantages, seen.groups).mean)
 
 

@@ -91,6 +91,9 @@ class Recipe(ModelSettings):
     """The prompts, or the pairs for dataset feedback. Set data.path."""
     judge: JudgeSettings | None = None
     """Who says which reply is better. Every feedback but dataset needs one."""
+    hint: str | list[str] = Field(default_factory=list)
+    """Plain instructions, such as "End with a question to the reader". Replies that are written under one join those
+    that are judged, and the adapter then needs none. Give several as a list in the recipe file."""
     feedback: ModeName = "replay"
     """How the judge's verdicts become comparisons of adapters."""
     replay: ReplaySettings = ReplaySettings()
@@ -129,6 +132,10 @@ class Recipe(ModelSettings):
     def mode(self) -> Mode:
         return MODES[self.feedback]
 
+    @property
+    def hints(self) -> list[str]:
+        return [self.hint] if isinstance(self.hint, str) else self.hint
+
     def load_rows(self) -> Rows:
         return Rows.load(self.data, self.mode.reads_pairs, self.seed)
 
@@ -136,6 +143,14 @@ class Recipe(ModelSettings):
     @classmethod
     def _one_or_several(cls, value: object) -> object:
         return [value] if isinstance(value, str) else value
+
+    @field_validator("hint")
+    @classmethod
+    def _distinct_hints(cls, value: str | list[str]) -> list[str]:
+        hints = [hint.strip() for hint in ([value] if isinstance(value, str) else value)]
+        if not all(hints):
+            raise ValueError("A hint is empty. Write an instruction, or leave it out.")
+        return list(dict.fromkeys(hints))
 
     @model_validator(mode="wrap")
     @classmethod
@@ -174,6 +189,16 @@ class Recipe(ModelSettings):
         for key in ("dim", "whiten"):
             if getattr(self.adapter, key) != getattr(LearnedSettings(), key):
                 raise ValueError(f"'adapter.{key}' does nothing for verdict-tr. Remove it, or name another method.")
+        return self
+
+    @model_validator(mode="after")
+    def _can_use_its_hints(self) -> Self:
+        if self.hint and self.mode.reads_pairs:
+            raise ValueError(
+                "A hint changes the replies that are sampled, and a file of pairs has none. Remove 'hint'."
+            )
+        if self.hint and self.optimizer.method != VERDICT_TR:
+            raise ValueError(f"Only verdict-tr learns from hints, not {self.optimizer.method}. Remove one of the two.")
         return self
 
     @model_validator(mode="after")

@@ -69,6 +69,7 @@ def _budgeted_judge(job: Job, folder: RunFolder) -> BudgetedJudge | None:
     held_out_calls = len(job.held_out_prompts) if "judge" in job.held_out_judges else 0
     if not job.evaluation_judge:
         held_out_calls += len(_strengths(job.recipe)) * prompts_for_each_strength(len(job.held_out_prompts))
+        held_out_calls += 2 * len(job.recipe.hints) * len(job.held_out_prompts)  # Against the base and the adapter.
     judge.expect(job.recipe.budget.judge_calls - judge.calls + held_out_calls)
     return judge
 
@@ -98,7 +99,8 @@ def _tune_and_evaluate(
             with job.clock("checking the KL"):
                 edit, kl = trainer.finish()
             with job.clock("evaluating"):
-                evaluation = job.evaluate(edit, folder.evaluation / f"round-{len(plan)}", _strengths(job.recipe))
+                logs = folder.evaluation / f"round-{len(plan)}"
+                evaluation = job.evaluate(edit, logs, _strengths(job.recipe), system_prompts=job.recipe.hints)
         except KeyboardInterrupt:
             _export_unfinished(job, trainer, folder)
             raise

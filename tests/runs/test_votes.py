@@ -4,6 +4,7 @@ import pytest
 
 from rlhfcomp.errors import UserError
 from rlhfcomp.runs.votes import Votes
+from rlhfcomp.storage import FORMAT_VERSION
 from tests.support.runs import rows_of
 
 WON = {"prompt": "Hé", "chosen": "a\u2028b", "rejected": "c", "verdict": 1}
@@ -17,7 +18,7 @@ def test_a_vote_is_replaced_and_taken_back_without_touching_those_of_another_cha
     ours.set("ours", TIED)
     assert ours.counts == Votes(tmp_path / "votes").counts == {1: 1, 0: 1}
     ours.set("ours", None)
-    assert rows_of(tmp_path / "votes.jsonl") == [WON | {"id": "theirs", "format_version": 2}]
+    assert rows_of(tmp_path / "votes.jsonl") == [WON | {"id": "theirs", "format_version": FORMAT_VERSION}]
     assert rows_of(tmp_path / "votes.undecided.jsonl") == []
 
 

@@ -19,7 +19,8 @@ from torch import Tensor
 from rlhfcomp.adapters.learned import LearnedBuilder, LoraSpace, Trace
 from rlhfcomp.errors import UserError
 from rlhfcomp.evaluation.metrics import repetition
-from rlhfcomp.feedback.base import JudgedReplies
+from rlhfcomp.feedback.base import RoundReplies
+from rlhfcomp.judges.protocol import Verdict
 from rlhfcomp.policy.edits import Edit
 from rlhfcomp.policy.replies import Reply
 from rlhfcomp.progress import Advance
@@ -53,6 +54,8 @@ class Observations:
     """The share of the reply's token pairs that came earlier in it."""
     variants: Tensor
     """0 if the round's adapter wrote the reply, and 1 if the adapter before it did."""
+    hints: Tensor
+    """The number of the hint that the reply was written under, or 0."""
     prompts: Tensor
     """Replies with the same number here answer one prompt."""
     groups: Tensor
@@ -61,7 +64,8 @@ class Observations:
     """Wins less losses, over the size of the group."""
 
     @classmethod
-    def of(cls, judged: JudgedReplies, builder: LearnedBuilder, space: LoraSpace, edit: Edit, advance: Advance) -> Self:
+    def of(cls, drawn: RoundReplies, builder: LearnedBuilder, space: LoraSpace, edit: Edit, advance: Advance) -> Self:
+        """With no verdicts yet."""
         policy = builder.policy
 
         def summarize(reply: Reply, trace: Trace) -> dict[str, Tensor]:
@@ -78,18 +82,24 @@ class Observations:
             }
             return {name: value.cpu() for name, value in found.items()}
 
-        rows = builder.differentiate(judged.replies, edit, summarize, judged.variants, advance)
+        rows = builder.differentiate(drawn.replies, edit, summarize, drawn.variants, advance)
         stacked = {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
         if not stacked["gradients"].isfinite().all():
             raise UserError("The model's gradients are not finite. Use bf16 in place of fp16.")
-        groups, advantages = judged.advantages()
-        variants, prompts = torch.tensor(judged.variants), torch.arange(len(rows)) // judged.replies_per_prompt
-        return cls(**stacked, variants=variants, prompts=prompts, groups=groups, advantages=advantages)
+        places = torch.arange(len(rows))
+        written = {"variants": torch.tensor(drawn.variants), "hints": torch.tensor(drawn.hints)}
+        unjudged = {"groups": places, "advantages": torch.zeros(len(rows))}
+        return cls(**stacked, **written, **unjudged, prompts=places // drawn.replies_per_prompt)
+
+    def with_verdicts(self, verdicts: Sequence[tuple[int, int, Verdict]]) -> Self:
+        groups, advantages = advantages_of(verdicts, len(self))
+        return replace(self, groups=groups, advantages=advantages)
 
     @classmethod
     def from_tensors(cls, tensors: Trace) -> Self:
-        """Format 2 stored no repetitions."""
-        return cls(**{"repetitions": torch.zeros(len(tensors["lengths"])), **tensors})
+        """Format 2 stored no repetitions and no hints."""
+        zeros = torch.zeros_like(tensors["lengths"])
+        return cls(**{"repetitions": zeros.float(), "hints": zeros, **tensors})
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
@@ -168,6 +178,18 @@ class GradientBelief:
     def _count_leaving(self) -> int:
         sizes = [len(part) for part in self.rounds]
         return next((count for count in range(len(sizes) - 1) if sum(sizes[count:]) <= KEPT_REPLIES), len(sizes) - 1)
+
+
+def advantages_of(verdicts: Sequence[tuple[int, int, Verdict]], replies: int) -> tuple[Tensor, Tensor]:
+    """For each reply: the lowest index among those that it was judged with, and its wins less its losses over the
+    size of that group."""
+    groups, net_wins = list(range(replies)), [0.0] * replies
+    for first, second, verdict in sorted(verdicts):
+        groups = [groups[first] if group == groups[second] else group for group in groups]
+        net_wins[first] -= verdict
+        net_wins[second] += verdict
+    numbers = torch.tensor(groups)
+    return numbers, torch.tensor(net_wins) / torch.bincount(numbers)[numbers]
 
 
 def group_sizes(groups: Tensor) -> Tensor:

@@ -94,9 +94,9 @@ class StepTest:
     win_rate: float
 
     @classmethod
-    def head_to_head(cls, fresh: Observations) -> Self | None:
-        """From groups that hold replies of both adapters."""
-        new = centre((fresh.variants == 0).float(), fresh.groups)
+    def head_to_head(cls, fresh: Observations, challengers: Tensor) -> Self | None:
+        """The replies that this mask picks against the others, in the groups that hold both."""
+        new = centre(challengers.float(), fresh.groups)
         return cls._of(_per_group(new * fresh.advantages, new.square(), fresh.groups), signs=False)
 
     @classmethod

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import torch
@@ -13,8 +14,9 @@ from rlhfcomp.feedback.base import Round, share_evenly
 from rlhfcomp.feedback.budgeted_judge import BudgetedJudge
 from rlhfcomp.policy.edits import BASE, Edit
 from rlhfcomp.policy.layout import block_of
-from rlhfcomp.progress import advancing
+from rlhfcomp.progress import Advance, advancing
 from rlhfcomp.runs.checkpoints import Checkpoint
+from rlhfcomp.training.background import in_background
 from rlhfcomp.training.job import Job
 from rlhfcomp.training.kl_limit import OUT_OF_REACH, TARGET_SHARE, fit_strength
 from rlhfcomp.training.loop import Record, Trainer
@@ -47,6 +49,8 @@ class State:
     predicted_gain: float = 0.0
     prompts_used: int = 0
     comparisons: int = 0
+    hints: Sequence[int] = ()
+    """The numbers of those that are in play."""
 
 
 class VerdictTR(Trainer):
@@ -60,25 +64,36 @@ class VerdictTR(Trainer):
         self._source = job.recipe.mode.load_source()(job.feedback_inputs(builder, judge))
 
     def run_round(self, this: Round, rounds_left: int) -> Checkpoint:
-        state, clock = self._state, self._job.clock
+        state, source, clock = self._state, self._source, self._job.clock
 
-        # 1. Sample and judge. The adapter writes half of each prompt's replies, and the one before it the other half.
+        # 1. Sample. The adapter writes half of each prompt's replies. While any hint is in play, it writes the other
+        #    half under one. After that, the adapter before it does.
         edit = self._space.edit(state.thetas if self._has_step_to_test else state.thetas[0])
-        judged = self._source.judged_replies(this, state.prompts_used, edit)
-        if not judged.pairs:
-            return self._checkpoint(replace(state, prompts_used=state.prompts_used + judged.prompts_judged), {}, None)
+        drawn = source.replies_to_judge(this, state.prompts_used, edit, state.hints)
+        prompts_used = state.prompts_used + drawn.prompts_judged
 
-        # 2. Differentiate each reply's log-probability.
-        label = f"Round {this.number}: gradients"
-        with clock("differentiating"), advancing(label, len(judged.replies), "replies") as advance:
-            fresh = Observations.of(judged, self._builder, self._space, edit if self._source.samples else BASE, advance)
-        self._belief.add(fresh)
+        # 2. Ask the judge, and differentiate each reply's log-probability.
+        def differentiate(advance: Advance) -> Observations:
+            whole = source.with_extra_replies(drawn, this, edit, state.hints, advance)
+            return Observations.of(whole, self._builder, self._space, edit if source.samples else BASE, advance)
+
+        with in_background(differentiate) if source.waits_for_a_person else nullcontext() as result_of_background:
+            if not (verdicts := source.verdicts(this, state.prompts_used, drawn)):
+                return self._checkpoint(replace(state, prompts_used=prompts_used), {}, None)
+            label = f"Round {this.number}: gradients"
+            with clock("differentiating"), advancing(label, len(drawn.replies), "replies") as advance:
+                fresh = result_of_background() if result_of_background else differentiate(advance)
+        self._belief.add(fresh := fresh.with_verdicts(verdicts))
 
         with clock("optimizing"):
             state, record, prior_mean = distributed.on_main(lambda: self._update(fresh, rounds_left))
         self._belief.close_round(prior_mean)
-        used = state.prompts_used + judged.prompts_judged
-        state = replace(state, prompts_used=used, comparisons=state.comparisons + len(judged.pairs))
+        if self._job.recipe.hints and rounds_left > 1:
+            # A hint draws out replies that the base model all but never writes, whose KL no Fisher matrix foretells.
+            with clock("checking the KL"):
+                theta, _ = self._at_its_kl(state, replies_read=0)
+            state = replace(state, thetas=torch.stack([theta, state.thetas[1]]))
+        state = replace(state, prompts_used=prompts_used, comparisons=state.comparisons + len(verdicts))
         return self._checkpoint(state, record, fresh)
 
     def _update(self, fresh: Observations, rounds_left: int) -> tuple[State, Record, Tensor]:
@@ -97,6 +112,13 @@ class VerdictTR(Trainer):
                 start, radius = 1, _SHRINKAGE * min(radius, state.step_length)
             elif record["last_step"] == "confirmed":
                 radius *= _GROWTH
+
+        #    A hint stays in play for as long as it makes the adapter's replies better.
+        if state.hints:
+            tests = {hint: StepTest.head_to_head(fresh, fresh.hints == hint) for hint in state.hints}
+            rates = {hint: test.win_rate for hint, test in tests.items() if test}
+            record["hint_win_rates"] = {self._job.recipe.hints[hint - 1]: rate for hint, rate in rates.items()}
+            state = replace(state, hints=[hint for hint in state.hints if rates.get(hint, 1.0) > 0.5])
 
         # 5. Update the belief over the gradient. The model of the judge ranks all replies, judged or not.
         if settings.extra_replies and self._source.samples:
@@ -124,7 +146,7 @@ class VerdictTR(Trainer):
 
     @property
     def _has_step_to_test(self) -> bool:
-        return self._settings.test_steps and self._state.step_length > 0
+        return self._settings.test_steps and self._state.step_length > 0 and not self._state.hints
 
     def _ceiling(self, evidence: float) -> float:
         """How far from the base model the adapter may be, as √(2 · KL). `max_kl` has to be earned by evidence."""
@@ -152,7 +174,7 @@ class VerdictTR(Trainer):
 
     def _test(self, fresh: Observations, state: State) -> StepTest | None:
         if self._source.samples:
-            return StepTest.head_to_head(fresh)
+            return StepTest.head_to_head(fresh, fresh.variants == 0)
         return StepTest.by_margins(fresh, state.thetas[0] - state.thetas[1])
 
     # The rest is what the training loop needs around the rounds.
@@ -174,19 +196,20 @@ class VerdictTR(Trainer):
     def calibrate(self, first: Round) -> Checkpoint:
         replies = self._source.replies_to_calibrate_on(first)
         with self._job.clock("calibrating"):
-            tensors = self._builder.calibrate_space(replies).tensors()
+            tensors = self._builder.calibrate_space(replies, self._source.replies_that_show_the_hints()).tensors()
         return Checkpoint.of({"layers": self._builder.layers}, tensors)
 
     def load_calibration(self, checkpoint: Checkpoint) -> None:
         layers, device = checkpoint.record["layers"], self._job.policy.model.device
         self._space = LoraSpace.from_tensors(checkpoint.tensors, layers, self._builder.changes_cache, device)
-        self._belief, self._state = GradientBelief(self.dim), State(torch.zeros(2, self.dim))
+        hints = list(range(1, len(self._job.recipe.hints) + 1))
+        self._belief, self._state = GradientBelief(self.dim), State(torch.zeros(2, self.dim), hints=hints)
 
     def restore_round(self, checkpoint: Checkpoint) -> None:
         if replies := checkpoint.section("replies"):
             self._belief.add(Observations.from_tensors(replies))
             self._belief.close_round(checkpoint.tensors["prior_mean"])
-        scalars = {name: checkpoint.record[name] for name in vars(self._state) if name != "thetas"}
+        scalars = {name: checkpoint.record[name] for name in vars(self._state).keys() & checkpoint.record.keys()}
         self._state = State(checkpoint.tensors["thetas"], **scalars)
 
     def _checkpoint(self, state: State, record: Record, fresh: Observations | None) -> Checkpoint:
@@ -198,10 +221,15 @@ class VerdictTR(Trainer):
         )
 
     def finish(self) -> tuple[Edit, float]:
-        theta, replies_read = self._state.thetas[0], sum(map(len, self._belief.rounds))
-        strength, kl = fit_strength(self._job, lambda s: self._space.edit(s * theta), self._state.kl, replies_read)
-        self._limit_was_out_of_reach = self._state.kl > 0 and not strength
-        return self._space.edit(strength * theta), kl
+        theta, kl = self._at_its_kl(self._state, replies_read=sum(map(len, self._belief.rounds)))
+        self._limit_was_out_of_reach = self._state.kl > 0 and not theta.any()
+        return self._space.edit(theta), kl
+
+    def _at_its_kl(self, state: State, replies_read: int) -> tuple[Tensor, float]:
+        """The adapter, scaled until its measured KL is the one intended, and that KL."""
+        theta = state.thetas[0]
+        strength, kl = fit_strength(self._job, lambda scale: self._space.edit(scale * theta), state.kl, replies_read)
+        return strength * theta, kl
 
     def edit_so_far(self) -> Edit | None:
         return self._space.edit(TARGET_SHARE * self._state.thetas[0]) if hasattr(self, "_state") else None

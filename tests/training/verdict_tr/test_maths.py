@@ -10,11 +10,10 @@ from hypothesis import strategies as st
 from scipy.linalg import block_diag, helmert
 from scipy.stats import multivariate_normal
 
-from rlhfcomp.feedback.base import JudgedReplies
 from rlhfcomp.seeds import seeded
 from rlhfcomp.training.verdict_tr import belief as belief_module
 from rlhfcomp.training.verdict_tr import judge_model as judge_module
-from rlhfcomp.training.verdict_tr.belief import Gradient, GradientBelief, Observations
+from rlhfcomp.training.verdict_tr.belief import Gradient, GradientBelief, Observations, advantages_of
 from rlhfcomp.training.verdict_tr.judge_model import JudgeModel
 from rlhfcomp.training.verdict_tr.step import LocalModel, StepTest
 
@@ -32,6 +31,7 @@ def observations(prompts, seed=0, dim=12, size=4):
         finished=torch.ones(count, dtype=torch.bool),
         repetitions=torch.zeros(count),
         variants=torch.arange(count) % 2,
+        hints=torch.zeros(count, dtype=torch.long),
         prompts=torch.arange(count) // size,
         groups=torch.arange(count) // size,
         advantages=torch.zeros(count),
@@ -59,7 +59,7 @@ def fitted(*rounds, belief=None, guess=0.0):
 
 def test_advantages_are_wins_less_losses_within_each_linked_group():
     verdicts = [(0, 1, -1), (0, 2, -1), (1, 2, 0), (4, 5, 1)]
-    groups, advantages = JudgedReplies([None] * 8, 4, [0] * 8, verdicts, 2).advantages()
+    groups, advantages = advantages_of(verdicts, 8)
     assert groups.tolist() == [0, 0, 0, 3, 4, 4, 6, 7]
     assert advantages.tolist() == pytest.approx([2 / 3, -1 / 3, -1 / 3, 0, -1 / 2, 1 / 2, 0, 0])
 
@@ -191,7 +191,7 @@ def test_the_local_model_measures_distance_in_kl_and_finds_a_planted_peak():
 def test_a_step_is_tested_by_the_verdicts_between_the_two_adapters(shift, outcome):
     seen = observations(40)
     rewards = torch.zeros(160) if shift is None else seen.states[:, 0] + shift * (seen.variants == 0)
-    test = StepTest.head_to_head(ranked(seen, rewards))
+    test = StepTest.head_to_head(ranked(seen, rewards), seen.variants == 0)
     rows = rewards.view(40, 4)
     assert test.gain == pytest.approx((rows[:, ::2, None] - rows[:, None, 1::2]).sign().mean().item())
     assert test.outcome(predicted=0.3) == outcome
@@ -208,4 +208,4 @@ def test_on_written_pairs_a_step_is_tested_by_its_margins():
 
 def test_an_unclear_test_keeps_the_step_and_too_few_groups_make_none():
     assert StepTest(gain=-0.02, error=0.1, win_rate=0.49).outcome(predicted=0.1) == "kept"
-    assert StepTest.head_to_head(observations(3)) is None
+    assert StepTest.head_to_head(observations(3), observations(3).variants == 0) is None
