@@ -4,9 +4,9 @@ import ctypes
 import os
 import platform
 
-_SPINS = 3000
+_SPINS = 20_000
 """How long an idle thread spins before it sleeps. GNU OpenMP's own 300,000 starve the thread that it waits for
-whenever another program wants a core. From the `threads` part of benchmarks.speed."""
+whenever another program wants a core. With 3,000, a quiet machine samples a sixth slower."""
 _USES_GLIBC = platform.libc_ver()[0] == "glibc"
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 """From glibc's malloc.h."""

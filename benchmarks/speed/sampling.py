@@ -15,6 +15,7 @@ from contextlib import ExitStack, contextmanager
 from io import BytesIO
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import torch
 
@@ -68,12 +69,16 @@ def race(gguf: Path, with_release: bool) -> Figures:
     figures["gflops"] = 2 * weights * figures["ours"] / 1e9
     contexts = [policy.context_of(Prompt.from_text(text)) for text in _TEXTS]
 
-    def served(slots: int) -> float:
+    def served(slots: int, **options: Any) -> float:
+        job = (contexts, range(len(contexts)), _TASK.max_new_tokens, _TASK.temperature)
         with llama_server(gguf, THREADS, slots, context_per_slot=128) as server:
             server.sample(contexts[:1], [0], 2, _TASK.temperature)
-            return _rate(lambda: server.sample(contexts, range(len(contexts)), _TASK.max_new_tokens, _TASK.temperature))
+            return _rate(lambda: server.sample(*job, **options))
 
-    figures |= {f"llama.cpp, {slots} slots": served(slots) for slots in (16, 64)}
+    # Tuning needs the whole softmax, as we draw from. llama.cpp is faster where it may cut the tail off.
+    figures["llama.cpp, 16 slots"] = served(16)
+    for slots in (16, 64):
+        figures[f"llama.cpp, {slots} slots, top 40 only"] = served(slots, samplers=["top_k", "temperature"], top_k=40)
     return figures | ({"release": _release_rate()} if with_release else {})
 
 
