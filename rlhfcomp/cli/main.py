@@ -12,6 +12,7 @@ from rlhfcomp.processor import prepare_process
 COMMANDS = {
     "tune": "Tune an adapter from a judge's preferences.",
     "chat": "Try a run's adapter against its base model, in a browser.",
+    "export": "Write a run's result for vLLM, llama.cpp or Ollama.",
     "evaluate": "Try a saved adapter on new prompts, or with another judge.",
     "report": "Build a run's report.html again.",
     "recipes": "List the packaged recipes, or copy one out.",

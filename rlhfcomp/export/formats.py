@@ -1,0 +1,68 @@
+"""Write a tuned model in one of the formats, whole or not at all, and say how to serve it."""
+
+import json
+import re
+import shlex
+from collections.abc import Callable
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from safetensors import SafetensorError
+
+from rlhfcomp.errors import UserError
+from rlhfcomp.export.gguf_conversion import converted_model, converted_tensors
+from rlhfcomp.export.gguf_files import GgufFile
+from rlhfcomp.export.gguf_model import lora_gguf, merged_gguf
+from rlhfcomp.export.merged import write_merged
+from rlhfcomp.export.modelfile import modelfile
+from rlhfcomp.export.tuned_model import TunedModel
+from rlhfcomp.policy.reasoning import thinking_switches
+
+
+def export_merged(tuned: TunedModel, output: Path) -> list[str]:
+    """Like the other two, it returns commands that serve what it wrote."""
+    _write_whole(output, lambda draft: write_merged(tuned, draft))
+    return [shlex.join(["vllm", "serve", str(output), *_template_flag(tuned, "--default-chat-template-kwargs")])]
+
+
+def export_gguf(tuned: TunedModel, base_file: Path | None, output: Path) -> list[str]:
+    model = merged_gguf(tuned, GgufFile.read(base_file) if base_file else converted_model(tuned))
+    text = modelfile(tuned, model, output.name)
+    # Several exports may share a folder.
+    names = (output.with_name(name) for name in ("Modelfile", f"{output.stem}.Modelfile"))
+    if not (beside := next((path for path in names if not path.exists()), None)):
+        raise UserError(f"{output.stem}.Modelfile is already there, and is not overwritten. Give another --output.")
+    _write_whole(output, model.write)
+    _write_whole(beside, lambda draft: draft.write_bytes(text.encode()))
+    return [_llama_server(tuned, "-m", output), shlex.join(["ollama", "create", "tuned", "-f", str(beside)])]
+
+
+def export_gguf_lora(tuned: TunedModel, base_file: Path | None, output: Path) -> list[str]:
+    lora = lora_gguf(tuned, GgufFile.read(base_file) if base_file else converted_tensors(tuned.base))
+    _write_whole(output, lora.write)
+    template = ["--chat-template-file", tuned.own_template] if tuned.own_template else []
+    return [_llama_server(tuned, "-m", base_file or "BASE.gguf", "--lora", output, *template)]
+
+
+def _write_whole(output: Path, write: Callable[[Path], object]) -> None:
+    try:
+        output.parent.mkdir(parents=True, exist_ok=True)
+        with TemporaryDirectory(prefix=".rlhfcomp-", dir=output.parent) as scratch:
+            write(draft := Path(scratch, output.name))
+            draft.replace(output)
+    except (OSError, SafetensorError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise UserError(f"Cannot write {output}: {cause}. Make room on the disk, or give another --output.") from None
+
+
+def _llama_server(tuned: TunedModel, *flags: object) -> str:
+    sampling = f"--temp {tuned.generation.temperature:g} --top-k 0 --top-p 1 --min-p 0".split()
+    return shlex.join(["llama-server", *map(str, flags), *sampling, *_template_flag(tuned, "--chat-template-kwargs")])
+
+
+def _template_flag(tuned: TunedModel, flag: str) -> list[str]:
+    """Servers let a model think by default, and tuning does not."""
+    given, source = tuned.generation.chat_template_kwargs, str(tuned.template.tokenizer.chat_template)
+    switches = {} if tuned.generation.legacy else thinking_switches(given)
+    variables = {name: value for name, value in switches.items() if re.search(rf"\b{name}\b", source)} | given
+    return [flag, json.dumps(variables)] if variables else []
