@@ -60,11 +60,11 @@ def _in_the_layout_of(base: GgufFile, tuned: TunedModel) -> Mapping[str, LowRank
     config, changes = tuned.base.text_config, {}
     translate = gguf_name(base.architecture, config.num_hidden_layers)
     for bare, change in tuned.lora.items():
-        weight, name = tuned.base_weight(bare).float(), translate(bare)
+        weight, name = tuned.base_weight(bare).float(), translate(bare) or ""
         stored = base.tensors[name].values() if name in base.tensors else None
-        if name and _is_quantized_from(stored, weight):
+        if _is_quantized_from(stored, weight):
             changes[name] = change
-        elif name and _may_rotate(name) and _is_quantized_from(stored, interleaved(weight, head_size_of(config))):
+        elif _may_rotate(name) and _is_quantized_from(stored, interleaved(weight, head_size_of(config))):
             changes[name] = LowRank(change.down, interleaved(change.up[0], head_size_of(config))[None])
         else:
             raise UserError(

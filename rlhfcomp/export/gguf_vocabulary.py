@@ -34,10 +34,10 @@ def vocabulary_metadata(template: Template, size: int) -> dict[str, Any]:
     """`size` is the number of embeddings, which is often padded beyond the tokenizer's last id."""
     tokenizer = template.tokenizer
     backend = getattr(tokenizer, "backend_tokenizer", None)
-    description = json.loads(backend.to_str()) if backend else {"model": {"type": type(tokenizer).__name__}}
+    if (algorithm := type(backend.model if backend else tokenizer).__name__) != "BPE":
+        raise UserError(f"A {algorithm} tokenizer cannot be converted to GGUF here. {OTHER_WAYS}")
+    description = json.loads(tokenizer.backend_tokenizer.to_str())
     model = description["model"]
-    if model["type"] != "BPE":
-        raise UserError(f"A {model['type']} tokenizer cannot be converted to GGUF here. {OTHER_WAYS}")
 
     is_sentencepiece = model["byte_fallback"]
     entries = {index: (text, TokenType.NORMAL) for text, index in model["vocab"].items()}
