@@ -56,8 +56,8 @@ def main() -> None:
     )
     for panel, (title, count, sizes, seeds) in zip(both, sweeps, strict=True):
         means = [[fmean(side) for side in zip(*(count(n, seed) for seed in range(seeds)), strict=True)] for n in sizes]
-        panel.set(title=title, xlabel="n", ylabel="oracle queries (counted, not timed)")
-        for name, costs in zip(("classical", "quantum, simulated"), zip(*means, strict=True), strict=True):
+        panel.set(title=title, xlabel="n", ylabel="oracle queries")
+        for name, costs in zip(("classical, counted", "quantum, by formula"), zip(*means, strict=True), strict=True):
             draw_fit(panel, name, sizes, costs)
         last_loss = max((n for n, (ours, theirs) in zip(sizes, means, strict=True) if theirs >= ours), default=0)
         if crossing := next((n for n in sizes if n > last_loss), None):
@@ -65,7 +65,9 @@ def main() -> None:
             panel.legend(fontsize=8)
     figure.savefig(folder / "quantum_scaling.png", dpi=90)
 
-    print("| n | Precision | Success rate | Quantum queries | Simulation comparisons | Qubits |")
+    print(
+        "| n | Precision | Success rate | Quantum queries, by formula | Simulation comparisons | Qubits, by formula |"
+    )
     for precision in (0.1, 0.01):
         for n in (3, 8, 64, 256):
             print_success(n, precision)

@@ -2,7 +2,7 @@
 
 Write g for the gradient, ĝ = g/|g|, and H for the Hessian. Each estimator checks its own answer: it warns
 with `PrecisionWarning` when it cannot confirm the precision, and raises `UserError` when it has no answer.
-The paper's three second-order estimators assume a quadratic, and their checks can miss that f is not one.
+The paper's three second-order estimators assume a quadratic. No check can tell one from an increasing function of it.
 """
 
 from rlhfcomp.estimators.gradient import gradient_direction

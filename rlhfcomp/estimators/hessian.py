@@ -7,13 +7,12 @@ import torch
 from torch import Tensor
 
 from rlhfcomp.estimators.bisection import GradientEstimator
-from rlhfcomp.estimators.geometry import sine, spectral_norm, unit
+from rlhfcomp.estimators.geometry import dot, sine, spectral_norm, unit
 from rlhfcomp.estimators.hessian_vector import MAGNIFICATION, TRIANGLE_ANGLE, solve_triangles
 from rlhfcomp.estimators.measured_point import MeasuredPoint, OracleResolution
 from rlhfcomp.estimators.precision import NOT_QUADRATIC, check_fraction, warn, warn_if_missed
+from rlhfcomp.estimators.tangent import checked_tangent
 from rlhfcomp.oracles.protocol import Compare
-
-_AGREEMENT = 0.05
 
 
 def normalized_hessian(
@@ -27,6 +26,7 @@ def normalized_hessian(
 ) -> Tensor:
     """H/|H| to within `precision` in the spectral norm, where f is quadratic. Zeros and a warning if H = 0.
 
+    Elsewhere it warns, and only the entry along ĝĝᵀ and the overall scale are off: see `_mend_across_gradient`.
     With `confidence` = 1 - p, it returns the majority of 18 ln(1/p) independent runs.
 
     >>> from rlhfcomp.oracles import exact
@@ -38,17 +38,37 @@ def normalized_hessian(
         check_fraction(confidence, "confidence")
     resolution = OracleResolution.measure(compare, x, precision, seed, gradient)
     if confidence is None:
-        _, hessian, error = checked_hessian(resolution, precision)
+        point, hessian, error = checked_hessian(resolution, precision)
     else:
         count = math.ceil(18 * math.log(1 / (1 - confidence)))
-        runs = [checked_hessian(resolution, precision / 3)[1:] for _ in range(count)]
-        winner, has_majority = majority(torch.stack([hessian for hessian, _ in runs]), 2 * precision / 3)
-        hessian, error = runs[winner]
+        runs = [checked_hessian(resolution, precision / 3) for _ in range(count)]
+        winner, has_majority = majority(torch.stack([hessian for _, hessian, _ in runs]), 2 * precision / 3)
+        point, hessian, error = runs[winner]
         error = error if has_majority else max(error, 2 * precision)
+    if len(hessian) > 1:
+        hessian, error = _mend_across_gradient(resolution, point.direction, hessian, error, precision)
     if not hessian.any():
         warn("The Hessian is zero as far as comparisons can tell, so it has no norm. The result is zeros.")
     warn_if_missed("normalized Hessian", error, precision, NOT_QUADRATIC)
     return hessian
+
+
+def _mend_across_gradient(
+    resolution: OracleResolution, direction: Tensor, hessian: Tensor, error: float, precision: float
+) -> tuple[Tensor, float]:
+    """Hold H/|H| and its `error` against the tangent Hessian, which then replaces all that it can.
+
+    Third derivatives put each triangle off along ĝ, however small it is, and the columns' lengths spread that
+    error to every entry. The tangent Hessian has no such floor.
+    """
+    tangent, _ = checked_tangent(resolution, precision / 2)
+    along = direction @ hessian @ direction * torch.outer(direction, direction)
+    if tangent.any():
+        tangent = tangent * ((hessian - along).norm() / tangent.norm() if hessian.any() else 1)
+    error = max(error, 1.5 * spectral_norm(hessian - along - tangent))
+    if error <= precision or not (mended := tangent + along).any():
+        return hessian, error
+    return mended / spectral_norm(mended), error
 
 
 def majority(estimates: Tensor, distance: float) -> tuple[int, bool]:
@@ -63,7 +83,7 @@ def gradient_precision(n: int, precision: float) -> float:
 
 
 def _column_precision(n: int, precision: float) -> float:
-    """The paper's η. Errors add up over n columns, and the thinnest triangles magnify them by 30√n."""
+    """η, where the paper's δ⁴/n² is beyond float64. Errors add up over n columns, and thin triangles magnify them."""
     return precision / (50 * n)
 
 
@@ -87,7 +107,7 @@ def estimate_hessian(point: MeasuredPoint, precision: float) -> tuple[Tensor, fl
     distances = point.turning_distances(axes, TRIANGLE_ANGLE)
     # The paper assumes that column 1 is the longest. That is about the one along which ĝ turns soonest.
     pivot = int(distances.argmin())
-    products = _Products(point, axes[pivot], precision)
+    products = _Products(point, axes[pivot], axes[torch.randint(n, (), generator=point.probe.generator)], precision)
     directions = torch.zeros_like(axes)
     visible = distances * _column_precision(n, precision) < distances[pivot]
     directions[visible] = products.directions(axes[visible], distances[visible])
@@ -123,22 +143,24 @@ class _Products:
 
     point: MeasuredPoint
     pivot_axis: Tensor
+    nudge_axis: Tensor
     precision: float
 
     def directions(self, vectors: Tensor, distances: Tensor | None = None) -> Tensor:
-        """The direction of Hy for each row y, by a vote among y and y ± σ·pivot. Zero if Hy is negligible."""
+        """The direction of Hy for each row y, by a vote among y and y ± σ·nudge. Zero if the last two disagree."""
         count, n = vectors.shape
         if count == 0:
             return vectors
         if distances is None:
             distances = self.point.turning_distances(unit(vectors), TRIANGLE_ANGLE)
-        nudge = _column_precision(n, self.precision) * self.pivot_axis
+        eta = _column_precision(n, self.precision)
+        nudge = eta**2 / 8 * self.nudge_axis
         offsets = unit(torch.stack([vectors, vectors + nudge, vectors - nudge])) * distances[:, None]
         votes, _ = solve_triangles(self.point, offsets.flatten(0, 1), gradient_precision(n, self.precision))
         votes = votes.view(3, count, n)
-        gaps, closest = (votes - votes.roll(1, 0)).norm(dim=2).min(0)
+        closest = (votes - votes.roll(1, 0)).norm(dim=2).argmin(0)
         agreed = unit((votes + votes.roll(1, 0))[closest, torch.arange(count)])
-        return agreed * (gaps < _AGREEMENT)[:, None]
+        return agreed * (dot(votes[1], votes[2]) > 1 - math.sqrt(eta))[:, None]
 
     def scale(self, vectors: Tensor, directions: Tensor, pivot_column: Tensor) -> Tensor:
         """Hy for each row y, given its direction: the law of sines in the triangle of h₁, Hy and h₁ + Hy."""

@@ -8,14 +8,16 @@ from rlhfcomp.estimators.bisection import GradientEstimator
 from rlhfcomp.estimators.geometry import reject, sine, unit
 from rlhfcomp.estimators.measured_point import MeasuredPoint, OracleResolution
 from rlhfcomp.estimators.precision import NOT_QUADRATIC, warn, warn_if_missed
+from rlhfcomp.estimators.tangent import stencil_angle
 from rlhfcomp.oracles.protocol import Compare, as_point
 
 TRIANGLE_ANGLE = 0.25
-"""How far ĝ should turn. The triangle is exact on a quadratic at any size, and thin ones magnify errors."""
+"""How far ĝ should turn at first. The triangle is exact on a quadratic at any size, and thin ones magnify errors."""
 MAGNIFICATION = 2 / TRIANGLE_ANGLE**2
 """The factor from an error in the gradient directions to the error in the direction of Hy."""
 
-_NO_TURN = TRIANGLE_ANGLE / 64
+_NO_TURN = 1 / 64
+"""Of the angle that a triangle was meant to have."""
 _ZERO_PRODUCT = 1e-8
 
 
@@ -29,6 +31,8 @@ def hessian_vector_direction(
     gradient: GradientEstimator | None = None,
 ) -> Tensor:
     """Hy/|Hy| to within `precision`, where f is quadratic. Zeros, with a warning, if |Hy| < 1e-8 |H||y|.
+
+    Elsewhere it warns, and its triangle shrinks with the precision, so that the part across ĝ still converges.
 
     >>> from rlhfcomp.oracles import exact
     >>> compare = exact(lambda x: 3 * x[:, 0] ** 2 - 4 * x[:, 1] ** 2)
@@ -50,11 +54,17 @@ def hessian_vector_direction(
         warn("Hy is zero as far as comparisons can tell, so it has no direction. The result is zeros.")
         return torch.zeros_like(x)
     error = max(8 * float((found - again).norm()), float(warps[0]))
+    if error > precision:
+        angle = stencil_angle(precision)
+        point, _ = resolution.measure_gradient(fine := precision * angle / 4)
+        (found,), _ = solve_triangles(point, ray * point.turning_distances(ray, angle) / 2, fine, angle)
     warn_if_missed("direction of Hy", error, precision, NOT_QUADRATIC)
     return found
 
 
-def solve_triangles(point: MeasuredPoint, offsets: Tensor, gradient_precision: float) -> tuple[Tensor, Tensor]:
+def solve_triangles(
+    point: MeasuredPoint, offsets: Tensor, gradient_precision: float, angle: float = TRIANGLE_ANGLE
+) -> tuple[Tensor, Tensor]:
     """The direction of H·offset for each offset, or zero where ĝ does not turn, and each triangle's warp.
 
     On a quadratic the three gradients lie in a plane. The warp is the error that leaving it suggests.
@@ -66,5 +76,5 @@ def solve_triangles(point: MeasuredPoint, offsets: Tensor, gradient_precision: f
     products = unit(sine_behind * ahead - sine_ahead * behind)
     turns = (ahead - behind).norm(dim=1)
     off_plane = sine_behind * reject(ahead, point.direction) + sine_ahead * reject(behind, point.direction)
-    warps = off_plane.norm(dim=1) / (sine_ahead + sine_behind)[:, 0] * 8 / turns.clamp_min(_NO_TURN) ** 2
-    return products * (turns > _NO_TURN)[:, None], warps
+    warps = off_plane.norm(dim=1) / (sine_ahead + sine_behind)[:, 0] * 8 / turns.clamp_min(_NO_TURN * angle) ** 2
+    return products * (turns > _NO_TURN * angle)[:, None], warps

@@ -80,6 +80,10 @@ class Probe:
         return math.inf
 
     def _is_monotone(self, x: Tensor, step: Tensor) -> bool:
+        """One pair is asked backwards, since a two-valued oracle gives ties one answer in either order."""
         first = self.oracle(x + step, x).item()
-        later = (self.oracle(x + (k + 1) * step, x + k * step).item() for k in (-1, 1))
-        return first != 0 and all(sign == first for sign in later)
+        return (
+            first != 0
+            and self.oracle(x - step, x).item() == -first
+            and self.oracle(x + 2 * step, x + step).item() == first
+        )

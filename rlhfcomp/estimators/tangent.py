@@ -31,7 +31,13 @@ def tangent_hessian(
     >>> tangent_hessian(compare, [2.0, 0.0]).diagonal().abs().round(decimals=2).tolist()
     [0.0, 0.5]
     """
-    resolution = OracleResolution.measure(compare, x, precision, seed, gradient)
+    tangent, error = checked_tangent(OracleResolution.measure(compare, x, precision, seed, gradient), precision)
+    warn_if_missed("tangent Hessian", error, precision, TOO_COARSE)
+    return tangent
+
+
+def checked_tangent(resolution: OracleResolution, precision: float) -> tuple[Tensor, float]:
+    """The tangent Hessian, and the relative error to which further comparisons confirm it."""
     angle = stencil_angle(precision)
     point, _ = resolution.measure_gradient(precision * angle / 4)
     spacing = stencil_spacing(point, angle)
@@ -42,19 +48,18 @@ def tangent_hessian(
         turn = stencil.turn
         confirmed = stencil.confirmed_angle(precision * max(3 * turn, angle))
         if not attempts and turn < fine and confirmed <= precision * angle:
-            return torch.zeros_like(stencil.axes)
+            return torch.zeros_like(stencil.axes), precision
         # Both the truncation and the noise in a column show about threefold in the check.
         error = confirmed / (3 * max(turn, fine))
         if error <= 1.5 * precision:
-            return stencil.hessian()
+            return stencil.hessian(), precision
         attempts.append((error, stencil))
         if confirmed > precision * max(3 * turn, angle):
             spacing, turn = spacing / 4, turn / 4
         angle = max(min(turn, angle), angle / 64)
         point, _ = resolution.measure_gradient(precision * angle / 4)
     error, stencil = min(attempts, key=lambda attempt: attempt[0])
-    warn_if_missed("tangent Hessian", error, precision, TOO_COARSE)
-    return stencil.hessian()
+    return stencil.hessian(), error
 
 
 def stencil_angle(precision: float) -> float:

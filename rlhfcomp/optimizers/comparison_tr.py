@@ -27,6 +27,7 @@ class ComparisonTR(PaperSettings):
             state.offer(oracle, "trust region", x + solve_trust_region(g, curvature, r))
 
             _, v = dominant_eigenpair(curvature)
-            downhill = -v if g @ v > 0 else v
-            state.offer(oracle, "line search", x + line_minimum(oracle, x, downhill, r) * downhill)
+            for ray in (v, -v):  # Under negative curvature, the half that starts uphill may end lower.
+                if length := line_minimum(oracle, x, ray, r):
+                    state.offer(oracle, "line search", x + length * ray)
         return self._end_step(state, start)

@@ -25,6 +25,7 @@ _SIMULATORS: dict[str, ProductState | StateVector] = {"product-state": ProductSt
 _FALSE_PASS = 0.5
 """The most often that a direction off by twice a bracket's angle passes that bracket."""
 _FAILURE = 7 / 15
+"""The cited algorithm's bound. For this circuit it is not proved, but the measured rate is less than half of it."""
 _PHASE_MARGIN = 80
 """A lone gradient can afford a radius at which rounding stays below the last bit of the phase."""
 _ENTRIES_PER_BATCH = 2**21
@@ -34,10 +35,12 @@ _ENTRIES_PER_BATCH = 2**21
 class Found:
     direction: Tensor
     quantum_queries: int
-    """The uses of the oracle that a quantum computer would make, on superpositions and on single points."""
+    """The uses of the oracle that a quantum computer would make. Those on single points are counted, and those on
+    superpositions come from a formula: `Circuit.queries` for each run of the circuit."""
     simulation_comparisons: int
     """The comparisons that this machine made to stand in for them."""
     qubits: int
+    """From a formula: `Circuit.qubits`."""
 
 
 def gradient_direction(
@@ -49,7 +52,7 @@ def gradient_direction(
     confidence: float | None = None,
     simulator: str = "product-state",
 ) -> Found:
-    """g/|g| to within `precision`, with a chance of at least 8/15, or of `confidence` if that is given.
+    """g/|g| to within `precision`, in about four runs of five as measured, or with a given `confidence`.
 
     >>> from rlhfcomp.oracles import exact
     >>> found = gradient_direction(exact(lambda x: x.square().sum(1)), [3.0, 4.0], 0.01, confidence=0.99)

@@ -1,6 +1,7 @@
 """Every estimator against autograd, at precision 1e-3."""
 
 import math
+import warnings
 
 import pytest
 import torch
@@ -9,6 +10,7 @@ from hypothesis import strategies as st
 
 from rlhfcomp import UserError, estimators
 from rlhfcomp.estimators import PrecisionWarning
+from rlhfcomp.estimators.geometry import reject, unit
 from rlhfcomp.estimators.hessian import majority
 from rlhfcomp.oracles import bradley_terry, exact
 from rlhfcomp.oracles.counting import CountingOracle
@@ -22,6 +24,7 @@ from tests.support.calculus import (
     smooth,
     true_direction,
     true_tangent_hessian,
+    two_valued,
 )
 
 PRECISION = 1e-3
@@ -50,16 +53,16 @@ def test_the_gradient_direction_ignores_units_and_monotone_transforms(n, seed, s
     assert (found - true_direction(f, x)).norm() <= PRECISION
 
 
-@pytest.mark.parametrize("n", [2, 5])
+@pytest.mark.parametrize(("n", "oracle"), [(2, exact), (3, two_valued), (5, exact)])
 @pytest.mark.parametrize("case", hard_quadratics(2))
-def test_second_derivatives_of_quadratics(case, n):
+def test_second_derivatives_of_quadratics(case, n, oracle):
     x, y = randn(n, seed=11), randn(n, seed=12)
     f = quadratic(*hard_quadratics(n)[case], x)
     gradient, hessian = derivatives(f, x)
     product = hessian @ y
-    assert (estimators.hessian_vector_direction(exact(f), x, y) - product / product.norm()).norm() <= PRECISION
-    assert norm(estimators.normalized_hessian(exact(f), x) - hessian / norm(hessian)) <= PRECISION
-    assert estimators.hessian_gradient_ratio(exact(f), x) == pytest.approx(
+    assert (estimators.hessian_vector_direction(oracle(f), x, y) - product / product.norm()).norm() <= PRECISION
+    assert norm(estimators.normalized_hessian(oracle(f), x) - hessian / norm(hessian)) <= PRECISION
+    assert estimators.hessian_gradient_ratio(oracle(f), x) == pytest.approx(
         float(norm(hessian) / gradient.norm()), rel=PRECISION
     )
 
@@ -93,6 +96,33 @@ def test_the_tangent_hessian_of_a_smooth_function_costs_a_fifth(f, n):
     assert ours.comparisons <= papers.comparisons / 5
 
 
+@pytest.mark.parametrize("precision", [1e-2, 1e-5])
+def test_away_from_a_quadratic_the_part_across_the_gradient_converges_with_a_warning(precision):
+    f, x, y = smooth(4), randn(4, seed=7), randn(4, seed=3)
+    direction, hessian, truth = true_direction(f, x), derivatives(f, x)[1], true_tangent_hessian(f, x)
+    with pytest.warns(PrecisionWarning, match="not quadratic"):
+        found = estimators.normalized_hessian(exact(f), x, precision)
+    across = found - direction @ found @ direction * torch.outer(direction, direction)
+    assert norm(across / norm(across) - truth / norm(truth)) <= precision
+    with pytest.warns(PrecisionWarning, match="not quadratic"):
+        product = estimators.hessian_vector_direction(exact(f), x, y, precision)
+    assert torch.dist(*unit(reject(torch.stack([product, hessian @ y]), direction))) <= precision
+
+
+@pytest.mark.parametrize("ripple", [1, 0.1, 0.01, 0.001])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_normalized_hessian_that_misses_its_precision_warns(ripple, seed, recwarn):
+    x = randn(2, seed=seed + 50)
+    bowl, waves = quadratic(*hard_quadratics(2, seed)["definite"], x), smooth(2, seed)
+
+    def f(points):
+        return bowl(points) + ripple * waves(points)
+
+    warnings.simplefilter("always")
+    hessian = derivatives(f, x)[1]
+    assert norm(estimators.normalized_hessian(exact(f), x) - hessian / norm(hessian)) <= PRECISION or len(recwarn)
+
+
 def test_one_entry_of_the_hessian_is_invisible():
     def q(p):
         return p[:, 0] + p[:, 1] + p[:, 0] ** 2 - p[:, 1] ** 2 / 2
@@ -116,6 +146,7 @@ def test_one_entry_of_the_hessian_is_invisible():
         (lambda a, b: a.sum(1) > b.sum(1), [1.0, 2.0], "booleans"),
         (exact(rosenbrock), [1.0, math.nan], "NaN or infinity"),
         (exact(lambda p: p.square().sum(1)), [0.0, 0.0], "no steady slope"),
+        (two_valued(lambda p: 0 * p.sum(1)), [0.0, 0.0], "no steady slope"),
     ],
 )
 def test_bad_input_is_an_error(compare, x, message):

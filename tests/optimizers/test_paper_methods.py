@@ -11,7 +11,7 @@ from rlhfcomp.optimizers.local_model import line_minimum
 from rlhfcomp.optimizers.registry import build_optimizer
 from rlhfcomp.oracles import exact
 from rlhfcomp.oracles.counting import CountingOracle
-from tests.support.calculus import derivatives, randn, rosenbrock, smooth
+from tests.support.calculus import derivatives, randn, rosenbrock, smooth, two_valued
 
 EPSILON = 1e-3
 
@@ -60,8 +60,10 @@ def test_a_second_order_stationary_point_is_visited(problem, method, options, st
     assert (f(result.path).diff() <= 0).all()
 
 
-def test_with_epsilon_the_radius_is_the_papers_and_the_run_stops_by_itself():
-    result = minimize(exact(saddle), torch.zeros(3), "comparison-tr", 10**5, epsilon=0.1, hessian_lipschitz=30.0)
+@pytest.mark.parametrize(("oracle", "hessian"), [(exact, "tangent"), (two_valued, "paper")])
+def test_with_epsilon_the_radius_is_the_papers_and_the_run_stops_by_itself(oracle, hessian):
+    options = {"hessian": hessian, "epsilon": 0.1, "hessian_lipschitz": 30.0}
+    result = minimize(oracle(saddle), torch.zeros(3), "comparison-tr", 10**5, **options)
     assert result.stop_reason == "stationary"
     assert {step["radius"] for step in result.steps} == {math.sqrt(0.1 / 30)}
     assert is_second_order_stationary(saddle, result.x, 0.1, 30.0)
@@ -78,6 +80,14 @@ def test_f_and_exp_f_have_the_same_path(hessian):
     ]
     assert len(paths[0]) == 4
     torch.testing.assert_close(*paths, atol=1e-6, rtol=0)
+
+
+def test_the_line_search_also_looks_along_the_half_that_starts_uphill():
+    def dome(x):
+        return 0.1 * x[:, 0] - x[:, 0] ** 2 - x[:, 0] ** 3 / 2
+
+    result = minimize(exact(dome), torch.zeros(1), "comparison-tr", 300, epsilon=1.0, hessian_lipschitz=1.0)
+    assert (result.path[1].item(), result.steps[0]["winner"]) == (pytest.approx(1), "line search")
 
 
 def test_a_budget_that_ends_mid_step_keeps_the_best_point_so_far():

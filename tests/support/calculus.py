@@ -79,3 +79,8 @@ def hard_quadratics(n, seed=0):
         "g along the least eigenvector": (eigenvectors[:, eigenvalues.abs().argmin()], indefinite),
         "g along a column": (indefinite[0], indefinite),
     }
+
+
+def two_valued(f):
+    """The paper's oracle, which answers +1 on a tie."""
+    return lambda a, b: torch.where(f(a) >= f(b), 1, -1)
