@@ -3,8 +3,8 @@ import torch
 
 from rlhfcomp import minimize
 from rlhfcomp.ablation.functions import function_problem
-from rlhfcomp.oracles import exact, with_flips
-from tests.support.calculus import randn, rosenbrock
+from rlhfcomp.oracles import bradley_terry, exact, with_flips
+from tests.support.calculus import randn, rosenbrock, two_valued
 
 
 def gap_left(name, n, budget, noise=0.0, wrap=lambda problem: problem.compare, **options):
@@ -89,12 +89,53 @@ def test_probes_lengthen_for_a_coarse_oracle():
     assert gap < 0.06
 
 
-def test_negative_curvature_leads_off_a_saddle():
+@pytest.mark.parametrize("oracle", [exact, two_valued])
+def test_it_leaves_a_saddle_with_one_way_down_between_walls(oracle):
     def saddle(x):
-        return x[:, 1:].square().sum(1) + (x[:, 0] ** 2 - 1) ** 2
+        return (x[:, 1:].square().sum(1) + (x[:, 0] ** 2 - 1) ** 2).where(x.norm(dim=1) < 2, torch.inf)
 
-    assert saddle(minimize(exact(saddle), torch.zeros(5), budget=2000).x[None]) < 1e-6
-    assert not minimize(exact(saddle), torch.zeros(5), budget=2000, curvature=False).x.any()
+    assert saddle(minimize(oracle(saddle), torch.zeros(8), budget=2000, restarts=1).x[None]) < 1e-6
+
+
+@pytest.mark.parametrize("name", ["bbob-6", "bbob-7", "bbob-13"], ids=["jumping curvature", "steps", "a sharp ridge"])
+def test_it_sees_through_kinks_and_plateaus(name):
+    assert gap_left(name, 6, 4000)[0] < 1e-10
+
+
+def test_it_stops_once_its_restarts_find_nothing_better():
+    _, result = gap_left(
+        "ellipsoid-10", 2, 10**5, wrap=lambda p: exact(lambda x: (1e6 * p.value(x)).ceil()), restarts=2
+    )
+    assert (result.stop_reason, sum("stalled" in step for step in result.steps)) == ("resolution", 3)
+
+
+def noisy_gap(f, n, budget, temperature, seed, **options):
+    return f(minimize(bradley_terry(f, temperature, seed), torch.zeros(n), budget=budget, seed=seed, **options).x[None])
+
+
+def test_under_noise_probes_grow_on_a_quadratic_but_not_where_that_misleads(monkeypatch):
+    def bowl(steepness_behind):
+        return lambda x: ((x - 1).square() * torch.where(x > 1, steepness_behind, 1)).mean(1)
+
+    assert noisy_gap(bowl(1), 8, 1500, 0.3, seed=0) < 1e-4
+    watchful = noisy_gap(bowl(3), 8, 1500, 0.1, seed=0)
+    monkeypatch.setattr("rlhfcomp.optimizers.posterior_tr.constants.BIAS_GAIN", 0)
+    assert watchful < noisy_gap(bowl(3), 8, 1500, 0.1, seed=0) / 2
+
+
+def test_under_noise_it_keeps_learning_curvature():
+    def valley(x):
+        return (((x - 1).square().sum(1) + 100 * (x[:, 0] - x[:, 1] + x[:, 2] - 1).square()) / 100).log1p()
+
+    def log_gaps(curvature):
+        return torch.cat([noisy_gap(valley, 6, 1500, 0.02, seed, curvature=curvature) for seed in range(4)]).log()
+
+    assert (log_gaps(True) - log_gaps(False)).mean() < -0.5
+
+
+@pytest.mark.parametrize("distance", [0.01, 100])
+def test_under_noise_it_finds_the_problems_scale(distance):
+    assert noisy_gap(lambda x: (x / distance - 1).square().mean(1).log1p(), 8, 1500, 0.1, seed=0) < 0.02
 
 
 def test_with_exact_answers_the_returned_point_never_gets_worse():

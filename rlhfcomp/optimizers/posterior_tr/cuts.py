@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from rlhfcomp.estimators.geometry import unit
+from rlhfcomp.optimizers.posterior_tr import constants
 from rlhfcomp.oracles.counting import CountingOracle
 
 EXPLAINED = 2 / math.pi
@@ -37,9 +38,29 @@ class BatchedOracle:
         batches = zip(a.split(self.batch_size), b.split(self.batch_size), strict=True)
         return torch.cat([self.counted(*batch) for batch in batches])
 
+    def sign(self, a: Tensor, b: Tensor) -> float:
+        """The same for two points."""
+        return self.counted(a, b).item()
+
     def cut(self, centre: Tensor, probes: Tensor) -> Tensor:
         """The sign of the slope at `centre` along each row of `probes`."""
         return self.compare(centre + probes, centre - probes)
+
+    def cut_or_tie(self, centre: Tensor, probes: Tensor) -> Tensor:
+        """The same, but 0 for ties that a two-valued oracle hides: it answers all alike, and in either order."""
+        signs = self.cut(centre, probes)
+        if abs(total := signs.sum().item()) == len(signs) and self.affordable(1, reserve=1):
+            return signs * (total * self.sign(centre - probes[0], centre + probes[0]) < 0)
+        return signs
+
+    def is_noisy(self, centre: Tensor, offset: Tensor) -> bool:
+        """Whether a comparison of centre + offset with centre gets different answers when it is repeated.
+
+        A cut would tie on a saddle, and a tie may be answered either way. The repeats differ by a rounding error,
+        which also shows noise that is fixed for each point.
+        """
+        shares = 1 + constants.ROUNDING * torch.arange(constants.DOUBT_BITS).to(centre)
+        return len(self.compare(centre + shares[:, None] * offset, centre.expand(len(shares), -1)).unique()) > 1
 
 
 @dataclass(frozen=True)
@@ -50,13 +71,12 @@ class Directions:
     generator: torch.Generator
     chosen: bool = True
 
-    def draw(self, count: int, known: Tensor | None = None) -> Tensor:
-        """`count` rows at right angles to the orthonormal rows of `known`, and to each other if `chosen`."""
-        rows = torch.randn(count, len(self.like), generator=self.generator, dtype=torch.float64).to(self.like)
-        if known is not None:
-            rows -= rows @ known.T @ known
-        return torch.linalg.qr(rows.T).Q.T if self.chosen else unit(rows)
+    def normal(self, count: int) -> Tensor:
+        return torch.randn(count, len(self.like), generator=self.generator, dtype=torch.float64).to(self.like)
 
-    def one(self) -> Tensor:
-        """A single row."""
-        return self.draw(1)
+    def draw(self, count: int, known: Tensor | None = None) -> Tensor:
+        """`count` rows at right angles to the unit vector `known`, and to each other if `chosen`."""
+        rows = self.normal(count)
+        if known is not None:
+            rows.addr_(rows @ known, known, alpha=-1)
+        return torch.linalg.qr(rows.T).Q.T if self.chosen else unit(rows)

@@ -2,26 +2,18 @@
 Hessian, a line search for the step's length, and one comparison with the best point.
 """
 
+import math
 from enum import Enum, auto
 
 import torch
 from torch import Tensor
 
-from rlhfcomp.estimators.geometry import unit
-from rlhfcomp.optimizers.posterior_tr import checks, radius
+from rlhfcomp.estimators.geometry import reject, unit
+from rlhfcomp.optimizers.posterior_tr import constants
 from rlhfcomp.optimizers.posterior_tr.cuts import BatchedOracle, Directions
 from rlhfcomp.optimizers.posterior_tr.frame import Frame
 from rlhfcomp.oracles.counting import BudgetExhausted
 
-_PROBE = 0.6
-"""Probes are nearly as long as a step, so that they see the kinks that the step will meet."""
-_TIE_SHARE = 0.25
-"""With more ties than this in a sweep, probes lengthen."""
-_PATIENCE = 10
-"""Steps that the centre may go without a win before it returns to the best point."""
-_CHECK_EVERY = 32
-"""Cuts between two checks for noise."""
-_FEW_DIMENSIONS = 32
 _FARTHEST = 1e150
 
 
@@ -31,132 +23,142 @@ class Outcome(Enum):
     STALLED = auto()
 
 
+def line_search(
+    oracle: BatchedOracle, centre: Tensor, ray: Tensor, window: float, least_probe: float, *, wide: bool
+) -> float:
+    """The t near 1 that minimizes f(centre + t·ray), by bisecting log t. One comparison of the budget is left over.
+
+    A `wide` search first moves its window until that holds the minimum.
+    """
+
+    def direction(t: float) -> int:
+        if not oracle.affordable(1, reserve=1):
+            return 0
+        probe = constants.LINE_PROBE * max(t, least_probe)
+        # A tie counts as too far: it may be a plateau, or NaN on both sides.
+        return 1 if oracle.sign(centre.add(ray, alpha=t + probe), centre.add(ray, alpha=t - probe)) < 0 else -1
+
+    t = 1.0
+    if wide:
+        first = latest = direction(t)
+        while latest == first != 0 and min(t, 1 / t) > constants.ROUNDING:
+            t *= math.exp(first * window)
+            latest = direction(t)
+        window /= 2
+        t *= math.exp(-first * window)
+    # A bisection quarters the share of a step that a wrong length wastes, and costs 1/n of a step.
+    for _ in range(max(len(ray).bit_length() // 2, 2)):
+        window /= 2
+        t *= math.exp(direction(t) * window)
+    return t
+
+
 class Descent:
-    """`centre` takes every step, even a worse one, since that informs the Hessian. `x` is the best point so far."""
+    """The centre takes every step, even a worse one, since that informs the Hessian. `x` is the best point so far.
+
+    With an `effort` above 1, it averages so many sweeps, whose probes are so many times longer, and changes its
+    lengths so many times slower. That sees through steps and ripples, as a larger population does in CMA-ES.
+    """
 
     def __init__(
-        self, x: Tensor, length: float, directions: Directions, *, curvature: bool, whitening: bool, check_noise: bool
+        self, x: Tensor, length: float, directions: Directions, effort: int, *, curvature: bool, whitening: bool
     ) -> None:
-        self.x = self.centre = x
-        self.frame = Frame(x, length)
-        self._directions, self._check_noise = directions, check_noise
-        self._curvature, self._whitening = curvature, whitening
-        self._may_cut_axes = whitening and directions.chosen and len(x) > 1
-        self._winner = x
-        """The last point that won outright. Ties are checked against it, so they cannot add up to a loss."""
-        self._steps_without_win = self._unchecked_cuts = 0
-        self._shortest_probe = 0.0
+        self.x = self.start = self._centre = x
+        self.step_length, self.effort = length, effort
+        self._directions, self._curvature, self._whitening = directions, curvature, whitening
+        self._may_cut_axes = whitening and directions.chosen and effort == 1
+        self._frame, self._scale = Frame(x), length
+        """In the frame's axes times this scale, the last step had length 1."""
+        self._reach = float(effort)
+        """How many times longer than their shortest the probes are."""
         self._gradient: Tensor | None = None
         """The unit gradient, in the frame, that the last step went against."""
-        self.step_length = length
+        self._misses = 0
+        self._winner = x
+        """The last point that won outright. Ties are checked against it, so they cannot add up to a loss."""
 
     def probe_axes(self) -> Tensor:
         """The coordinates in which the belief over the gradient is isotropic."""
-        return self.frame.axes if self._whitening else Frame(self.x, self.step_length).axes
+        return self._scale * self._frame.axes if self._whitening else torch.full_like(self.x, self.step_length).diag()
 
-    def step(self, oracle: BatchedOracle) -> Outcome:
-        n, previous = len(self.x), self._gradient
-        search = radius.WIDE if previous is None else radius.QUICK if n < _FEW_DIMENSIONS else radius.FINE
-        known = self._last_direction()
+    def step(self, oracle: BatchedOracle, check_noise: bool) -> Outcome:
+        n, frame, previous = len(self.x), self._frame, self._gradient
+        # The last line search left no slope along its step, so that direction needs no cut.
+        known = None if previous is None or n == 1 else previous if self._whitening else unit(frame.axes @ previous)
         wanted = n if known is None else n - 1
-        budget = oracle.affordable(n, reserve=max(oracle.affordable(2 * search.usual_cost + 2) // 2, 1))
-        if budget == 0:
+        count = oracle.affordable(wanted * self.effort, reserve=max(oracle.affordable(constants.DOUBT_BITS) // 2, 1))
+        if count == 0:
             raise BudgetExhausted
 
         # A random cut sees only the steepest coordinates. One along an axis sees its own, whatever its unit.
-        along_axes = self._may_cut_axes and self.frame.units.are_wrong and budget == n
-        cuts = torch.ones_like(self.x).diag() if along_axes else self._directions.draw(min(budget, wanted), known)
-        count = len(cuts)
-        probe = max(_PROBE, self._shortest_probe)
-        probes = probe * cuts @ self.probe_axes().T
-        signs = oracle.cut(self.centre, probes)
-        ties = count - int(signs.count_nonzero())
-        if self._check_noise and self._is_noisy(oracle, probes, signs, ties):
-            return Outcome.NOISY
-        if along_axes and ties:  # A coordinate that f ignores ties too, and would look like a coarse oracle.
+        along_axes = self._may_cut_axes and frame.units_are_wrong and count == wanted
+        sweeps = (self._directions.draw(min(wanted, count - done), known) for done in range(0, count, wanted))
+        cuts = torch.ones_like(self.x).diag() if along_axes else torch.cat(list(sweeps))
+        probes = cuts @ (constants.PROBE * self._reach * self.probe_axes()).T
+        signs = (oracle.cut_or_tie if self._misses or previous is None else oracle.cut)(self._centre, probes)
+        tied = 1 - int(signs.count_nonzero()) / len(signs)
+        if along_axes and tied:  # A coordinate that f ignores ties too, and would look like a coarse oracle.
             self._may_cut_axes = False
-            return self.step(oracle)
-        if ties == count:
-            return self._leave_ties(oracle, probes, probe)
-        self._shortest_probe = 2 * probe if ties > _TIE_SHARE * count else self._shortest_probe * 0.8
+            return self.step(oracle, check_noise)
+        if not (slope := signs @ cuts).any():
+            return self._leave_ties(oracle, probes)
+        self._reach *= constants.RESCALE**tied
 
-        slope = signs @ cuts
-        gradient = measured = unit(slope if self._whitening else slope @ self.frame.axes / self.step_length)
-        if along_axes and known is not None:
-            gradient = _across(measured, known[0])
-        if self._curvature and previous is not None and known is not None and count >= wanted:
-            self.frame.whiten(previous, gradient, measured)
+        gradient = measured = unit(slope if self._whitening else slope @ frame.axes)
+        if previous is not None and known is not None and self._curvature and count >= wanted:
+            if along_axes and (across := reject(measured, previous)).norm() > constants.ROUNDING:
+                gradient = unit(across)
+            frame.learn(previous, gradient, measured)
+
         # The whitened model is g·s + |s|²/2, so at any radius its trust-region step lies along -g.
-        ray = -self.frame.axes @ gradient
-        forecast = self.frame.forecast() * min(count / wanted, 1) ** 0.5
-        length = search.run(oracle, self.centre, ray, forecast, self._shortest_probe)
-        self.frame.rescale(length, None if previous is None else forecast)
-        self._shortest_probe /= length
-        self._gradient = gradient
-        return self._move(oracle, length * ray)
+        ray, wide = frame.axes @ gradient * -self._scale, previous is None
+        guess = (1 if wide else frame.forecast() ** (1 / self.effort)) * math.sqrt(min(count / wanted, 1))
+        first = wide and self._reach == 1  # Nothing is known yet of how long a probe must be.
+        window, least_probe = constants.LINE_WINDOW / self.effort, 0 if first else self._reach / guess
+        t = guess * line_search(oracle, self._centre, guess * ray, window, least_probe, wide=wide)
+        self._scale, self._gradient = self._scale * t, gradient
+        if not wide:
+            frame.note_growth(t)
+        if not first:
+            self._reach = max(self._reach * constants.PROBE_FADE ** (1 / self.effort) / t, self.effort)
+        return self._move(oracle, t * ray, check_noise)
 
-    def _last_direction(self) -> Tensor | None:
-        """(1, n): the last step's direction. Its line search left no slope along it, so it needs no cut."""
-        if self._gradient is None or len(self.x) == 1:
-            return None
-        return (self._gradient if self._whitening else unit(self.frame.axes @ self._gradient))[None]
-
-    def _is_noisy(self, oracle: BatchedOracle, probes: Tensor, signs: Tensor, ties: int) -> bool:
-        if ties > _TIE_SHARE * len(signs):
-            return checks.ties_are_random(oracle, self.centre, probes[signs == 0])
-        self._unchecked_cuts += len(signs)
-        if self._unchecked_cuts < _CHECK_EVERY or self._gradient is None:
-            return False
-        self._unchecked_cuts = 0
-        return checks.signs_are_noisy(oracle, self.centre, probes, signs)
-
-    def _leave_ties(self, oracle: BatchedOracle, probes: Tensor, probe: float) -> Outcome:
-        """Respond to a sweep of nothing but ties."""
-        if self._gradient is not None and not torch.equal(self.centre, self.x):
-            self._go_back()
-            return self._count_miss()
-        # The one direction left out of the sweep may hold all of the slope.
-        scale = 1.0 if self._gradient is not None else checks.tie_breaking_scale(oracle, self.centre, probes)
-        if scale is None:
+    def _move(self, oracle: BatchedOracle, step: Tensor, check_noise: bool) -> Outcome:
+        self.step_length, centre = float(step.norm()), self._centre + step
+        if not 0 < self.step_length < _FARTHEST or torch.equal(centre, self._centre):
             return Outcome.STALLED
-        if scale < 1:
-            self.frame.rescale(scale)
-            self.step_length *= scale
-        else:
-            self._shortest_probe = scale * probe
-        self._gradient = None
-        return self._count_miss()
-
-    def _move(self, oracle: BatchedOracle, step: Tensor) -> Outcome:
-        self.step_length = float(step.norm())
-        centre = self.centre + step
-        if not 0 < self.step_length < _FARTHEST or torch.equal(centre, self.centre):
-            return Outcome.STALLED
-        self.centre = centre
-        sign = oracle.compare(centre[None], self._winner[None]).item()
+        self._centre = centre
+        sign = oracle.sign(centre, self._winner)
         if sign <= 0:
             self.x = centre
         if sign < 0:
-            self._winner, self._steps_without_win = centre, 0
+            self._winner, self._misses = centre, 0
             return Outcome.STEPPED
+        if check_noise and oracle.affordable(1) and oracle.sign(centre, self._winner) != sign:
+            return Outcome.NOISY
+        if sign > 0:  # Long probes show the minimum of a smoothed f, which may have led this step astray.
+            self._reach *= (self.effort / self._reach) ** (1 / (2 * self.effort))
         return self._count_miss()
 
+    def _leave_ties(self, oracle: BatchedOracle, probes: Tensor) -> Outcome:
+        """Longer probes help if the oracle is coarse, and shorter ones if both ends lie on a plateau."""
+        if self._gradient is not None:  # The one direction that was left out may hold all of the slope.
+            self._centre, self._gradient = self.x, None
+            return self._count_miss()
+        for factor in (constants.RESCALE ** (sign * k) for k in range(1, constants.DOUBT_BITS + 1) for sign in (1, -1)):
+            if oracle.cut_or_tie(self._centre, factor * probes[:2]).any():
+                self._reach *= max(factor, 1)
+                self._rescale(min(factor, 1))
+                return self._count_miss()
+        return Outcome.STALLED
+
     def _count_miss(self) -> Outcome:
-        self._steps_without_win += 1
-        if self._steps_without_win >= 2 * _PATIENCE and self._shortest_probe > _PROBE:
-            return Outcome.STALLED
-        if self._steps_without_win % _PATIENCE == 0:
-            self._go_back()
-        return Outcome.STEPPED
+        self._misses += 1
+        if self._misses == constants.PATIENCE:
+            self._centre, self._gradient = self.x, None
+            self._rescale(1 / constants.RESCALE)
+        return Outcome.STALLED if self._misses >= 2 * constants.PATIENCE else Outcome.STEPPED
 
-    def _go_back(self) -> None:
-        self.centre, self._gradient = self.x, None
-        self.frame.rescale(0.25)
-        self.step_length *= 0.25
-        self._shortest_probe /= 0.25
-
-
-def _across(direction: Tensor, line: Tensor) -> Tensor:
-    """The unit part of `direction` at right angles to `line`, or `direction` if it has none."""
-    rest = direction - (direction @ line) * line
-    return unit(rest) if rest.norm() > 1e-6 else direction
+    def _rescale(self, factor: float) -> None:
+        self._scale *= factor
+        self.step_length *= factor

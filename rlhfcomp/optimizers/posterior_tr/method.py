@@ -1,27 +1,26 @@
-"""The settings of `posterior-tr`, and the choice between its three searches. docs/posterior-tr.md derives each.
+"""The settings of `posterior-tr`, and the course of a run. docs/posterior-tr.md derives each part.
 
-`Brackets` runs while f looks separable, `Descent` for any other exact oracle, and `Tracking` under noise.
+With exact answers, a `Descent` follows an opening by `Brackets`, and is restarted when it stalls. Once answers are
+seen to be noisy, `Tracking` takes over.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
-from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
+from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 from torch import Tensor
 
 from rlhfcomp.config.settings import Settings
-from rlhfcomp.optimizers.posterior_tr import checks, radius, tracking
+from rlhfcomp.optimizers.posterior_tr import constants
 from rlhfcomp.optimizers.posterior_tr.brackets import Brackets
 from rlhfcomp.optimizers.posterior_tr.cuts import BatchedOracle, Directions
 from rlhfcomp.optimizers.posterior_tr.descent import Descent, Outcome
-from rlhfcomp.optimizers.posterior_tr.saddle import second_order_step
-from rlhfcomp.optimizers.posterior_tr.tracking import Tracking
+from rlhfcomp.optimizers.posterior_tr.tracking import CalibratedTracking, Tracking
 from rlhfcomp.optimizers.protocol import Step, StopReason
 from rlhfcomp.oracles.counting import CountingOracle
 
-_ROUNDING = 1e-6
-"""Noise that shows only in steps this small, relative to the distance from x0, is the rounding of float64."""
+_SEARCH_AND_CHECK = 7
+"""About what a first step's line search and check cost."""
 
 
 @dataclass
@@ -31,10 +30,15 @@ class State:
     search: Brackets | Descent | Tracking
     unchecked: bool
     """The first check for noise is still to come."""
+    record: Tensor | None = None
+    """The best point of the earlier descents, until this one beats it."""
+    fruitless_restarts: int = 0
+    spread: float = 0.0
+    """The unit of a restart's distance."""
 
     @property
     def x(self) -> Tensor:
-        return self.search.x
+        return self.search.x if self.record is None else self.record
 
 
 class PosteriorTR(Settings):
@@ -46,6 +50,8 @@ class PosteriorTR(Settings):
     """A guess at the length of the first step."""
     tolerance: NonNegativeFloat = 0.0
     """With exact answers, stop once a step is shorter than this."""
+    restarts: NonNegativeInt = 5
+    """With exact answers, stop once so many restarts in a row have found nothing better."""
     noisy: bool | None = None
     """Whether answers are noisy. Unset, it finds out. If true, probes have the length `radius`."""
     curvature: bool = True
@@ -57,16 +63,16 @@ class PosteriorTR(Settings):
 
     def comparisons_per_step(self, n: int) -> int:
         if self.noisy:
-            return max(self.batch_size, tracking.CUTS_PER_STEP)
-        return checks.REPEATS + n + radius.WIDE.usual_cost + 1
+            return max(self.batch_size, constants.CUTS_PER_STEP)
+        return constants.DOUBT_BITS + n + _SEARCH_AND_CHECK
 
     def init(self, x0: Tensor, generator: torch.Generator) -> State:
         directions = Directions(x0, generator, self.chosen_cuts)
         search: Brackets | Descent | Tracking
         if self.noisy:
-            search = Tracking(x0, self._first_axes(x0), directions, calibrate=False)
+            search = Tracking(x0, self._first_axes(x0), directions)
         elif self.curvature and self.chosen_cuts and self.whitening and len(x0) > 1:
-            search = Brackets(x0, self.radius, generator)
+            search = Brackets(x0, self.radius, directions)
         else:
             search = self._descent(x0, self.radius, directions)
         return State(x0, directions, search, unchecked=self.noisy is None)
@@ -74,45 +80,58 @@ class PosteriorTR(Settings):
     def step(self, state: State, counted: CountingOracle) -> Step:
         oracle = BatchedOracle(counted, self.batch_size)
         if self._starts_noisy(state, oracle):
-            state.search = Tracking(state.x, self._first_axes(state.x), state.directions, calibrate=True)
+            state.search = self._tracking(state, self._first_axes(state.x))
         if isinstance(search := state.search, Brackets):
-            if search.step(oracle):
-                return self._stepped({"noisy": False, "step_length": search.step_length, "drift": 0.0})
+            if search.holds and counted.remaining >= self.comparisons_per_step(len(state.x)):
+                search.step(oracle)
+                return self._stepped(search)
             search = state.search = self._descent(state.x, search.step_length, state.directions)
         if isinstance(search, Descent):
-            outcome = search.step(oracle)
-            details = {"noisy": False, "step_length": search.step_length, "drift": search.frame.drift}
+            before, outcome = search.x, search.step(oracle, check_noise=self.noisy is None and search.effort == 1)
+            if state.record is not None and search.x is not before and oracle.sign(search.x, state.record) < 0:
+                state.record, state.fruitless_restarts = None, 0
             if outcome is Outcome.STEPPED:
-                return self._stepped(details)
-            travelled = max(self.radius, float((state.x - state.x0).norm()))
-            if outcome is Outcome.STALLED or search.step_length < _ROUNDING * travelled:
-                return Step(None if self._escape(state, oracle) else StopReason.RESOLUTION, details)
-            search = state.search = Tracking(state.x, search.probe_axes(), state.directions, calibrate=True)
+                return self._stepped(search)
+            # Noise that shows only in steps this short is rounding.
+            if outcome is Outcome.STALLED or search.step_length < constants.ROUNDING * self._travelled(state):
+                return self._restart(state, search)
+            search = state.search = self._tracking(state, search.probe_axes())
         search.step(oracle)
         return Step(details={"noisy": True})
 
-    def _stepped(self, details: dict[str, Any]) -> Step:
-        return Step(StopReason.RESOLUTION if details["step_length"] < self.tolerance else None, details)
+    def _stepped(self, search: Brackets | Descent) -> Step:
+        stop = StopReason.RESOLUTION if search.step_length < self.tolerance else None
+        return Step(stop, {"noisy": False, "step_length": search.step_length})
 
-    def _first_axes(self, x: Tensor) -> Tensor:
-        return torch.full_like(x, self.radius).diag()
-
-    def _descent(self, x: Tensor, length: float, directions: Directions) -> Descent:
-        return Descent(
-            x, length, directions, curvature=self.curvature, whitening=self.whitening, check_noise=self.noisy is None
-        )
+    def _restart(self, state: State, stalled: Descent) -> Step:
+        """Start from further off, with more effort. From afar, the curvature shows before any ripples do."""
+        details = {"noisy": False, "step_length": stalled.step_length, "stalled": True}
+        if state.fruitless_restarts == self.restarts:
+            return Step(StopReason.RESOLUTION, details)
+        state.spread = state.spread or self._travelled(state)
+        if torch.equal(stalled.x, stalled.start):  # It began on a saddle, or on a plateau that lies around x.
+            state.spread /= constants.RESCALE**2
+        effort, state.record = stalled.effort + 1, state.x
+        start = state.x + effort**2 * state.spread * state.directions.draw(1)[0]
+        state.search = self._descent(start, state.spread, state.directions, effort)
+        state.fruitless_restarts += 1
+        return Step(details=details)
 
     def _starts_noisy(self, state: State, oracle: BatchedOracle) -> bool:
         """Check for noise once, at the start, if the budget would then still pay for a few noisy steps."""
         due, state.unchecked = state.unchecked, False
-        if not due or oracle.counted.remaining < checks.REPEATS + 2 * tracking.CUTS_PER_STEP:
+        if not due or oracle.counted.remaining < constants.DOUBT_BITS + 2 * constants.CUTS_PER_STEP:
             return False
-        return checks.repeats_disagree(oracle, state.x, self.radius / 8 * state.directions.one())
+        return oracle.is_noisy(state.x, self.radius / constants.RESCALE * state.directions.draw(1))
 
-    def _escape(self, state: State, oracle: BatchedOracle) -> bool:
-        """Start afresh from a better point, if curvature leads to one."""
-        length = self.radius / 16
-        better = second_order_step(oracle, state.x, length, state.directions) if self.curvature else None
-        if better is not None:
-            state.search = self._descent(better, length, state.directions)
-        return better is not None
+    def _travelled(self, state: State) -> float:
+        return max(self.radius, float((state.x - state.x0).norm()))
+
+    def _first_axes(self, x: Tensor) -> Tensor:
+        return torch.full_like(x, self.radius).diag()
+
+    def _descent(self, x: Tensor, length: float, directions: Directions, effort: int = 1) -> Descent:
+        return Descent(x, length, directions, effort, curvature=self.curvature, whitening=self.whitening)
+
+    def _tracking(self, state: State, axes: Tensor) -> Tracking:
+        return CalibratedTracking(state.x, axes, state.directions, curvature=self.curvature and self.whitening)

@@ -1,95 +1,94 @@
 """How long a probe should be under noise: a short one's signal is lost in it, and both ends of a long one are bad."""
 
 import math
+from dataclasses import dataclass
+from itertools import product
 
-import torch
-from torch import Tensor
+import numpy as np
+from scipy.special import boxcox1p, expit, inv_boxcox1p, softmax
 
-_TYPICAL_HEIGHT = 3.0
-_HIGHEST_CLIMB = 60.0
-"""In units of the noise. Longer probes than this would add bias, and there is no noise left to beat."""
-_PAST_KNEE = 1.3
-"""The signal peaks at the knee, and a probe that is too short loses more of it than one that is too long."""
+from rlhfcomp.optimizers.posterior_tr import constants
+
 _LOGIT_PER_PROBIT = 1.6
-_LAPSES = {0.02: 0.94, 0.15: 0.04, 0.3: 0.02}
-"""The chance that an answer is wrong however large Δ is, and its prior weight."""
-_LENGTHS = (0.12, 0.3, 0.7, 1.5, 3.5, 12.0)
-_OFFSETS = (1.0, 0.4, 0.15, 0.05)
+_LOG_HEIGHTS, _LOG_KNEES = np.linspace(-0.3, 8, 10), np.linspace(-7, 11, 50)
+_LENGTHS, _OFFSETS = np.exp(list(product(range(-2, 3), range(-1, 2)))).T[:, :, None]
+"""The questions to choose from: lengths in units of the probe, and offsets in units of what a cut can resolve."""
 
 
-class ProbeLengthBelief:
-    """A belief, on a grid, over how f rises around the current point, in units of the oracle's noise.
+@dataclass(frozen=True)
+class Question:
+    """Whether a point that is `far` along a line loses to one that is `near` on its other side."""
 
-    The model is rise(ρ) = height·log(1 + ρ²/knee²): a bowl that levels off, or with a far knee a plain
-    quadratic. A point that is higher by Δ loses with probability sigmoid(Δ), but for lapses.
+    far: float
+    near: float
+    chances: np.ndarray
+    """That it does, under each hypothesis."""
+    worth: float
+    """The share of each later cut's information that the answer is expected to save."""
+
+
+class RiseBelief:
+    """A belief, on a grid, over how f rises around the centre, in logits of the oracle's noise.
+
+    With u = (distance / knee)², the rise is height·log(1 + u) or height·u/(1 + u): a bowl that levels off, or with
+    a far knee a plain quadratic. A point that is higher by Δ loses with probability sigmoid(Δ), but for lapses.
     """
 
     def __init__(self) -> None:
-        log_height, log_knee, lapse = torch.cartesian_prod(
-            torch.arange(-1, 6.1, 0.7, dtype=torch.float64),
-            torch.arange(-7, 11, 0.3, dtype=torch.float64),
-            torch.arange(len(_LAPSES), dtype=torch.float64),
-        ).T
-        self._height, self._knee = log_height.exp(), log_knee.exp()
-        self._lapse, lapse_prior = log_knee.new_tensor(list(_LAPSES.items()))[lapse.long()].T
-        self._log_prior = (
-            lapse_prior.log()
-            - ((log_height - math.log(_TYPICAL_HEIGHT)) / 1.1).square() / 2
-            - 2.5 * (log_knee / 2.8).square().log1p()
-        )
-        self._log_likelihood = torch.zeros_like(log_knee)
-        self._log_probe = torch.minimum(_PAST_KNEE * self._knee, self._reach(_HIGHEST_CLIMB)).log()
-        self._distance = torch.minimum(1.2 * self._knee, self._reach(_TYPICAL_HEIGHT))
+        rare, common = constants.LAPSES
+        grid = product(_LOG_HEIGHTS, _LOG_KNEES, [(0, rare), (-1, rare), (0, common)])
+        log_height, log_knee, self._power, self._lapse = np.array([(h, k, *kind) for h, k, kind in grid]).T
+        self._height, self._knee = np.exp(log_height), np.exp(log_knee)
+        # Heavy tails let a few answers overrule the prior.
+        strays = np.array([log_height - math.log(constants.TYPICAL_HEIGHT), log_knee]) / constants.PRIOR_SPREAD
+        self._log_weights = -2 * np.log1p(strays**2).sum(0) - np.log(self._lapse)
+        self._weights = softmax(self._log_weights)
+        self._steepest = self._knee / np.sqrt(1 - 2 * self._power)
 
-    def probe(self) -> float:
-        """The half-length of the most informative cut."""
-        return math.exp(self._weights() @ self._log_probe)
-
-    def distance(self) -> float:
-        """A first guess at how far the optimum is."""
-        return math.exp(self._weights() @ self._distance.log())
+    def length(self, rise: float = math.inf) -> float:
+        """The distance at which f is steepest, or has risen by `rise` if that comes first."""
+        return self._geometric_mean(self._steepest if rise == math.inf else self._reach(rise))
 
     def sharpness(self, probe: float) -> float:
-        """The s for which a cut along d answers +1 with probability Φ(s·d·(x - optimum))."""
-        return math.exp(self._weights() @ ((1 - 2 * self._lapse) * self._sharpness(probe)).log())
+        """The S for which a cut along a unit d answers +1 with probability Φ(S·d·(centre - optimum))."""
+        return self._geometric_mean((1 - 2 * self._lapse) * self._sharpness(probe))
 
-    def questions(self, count: int, variance: Tensor | float) -> tuple[Tensor, Tensor, Tensor]:
-        """The pairs of distances, along one line, whose comparison would say most about the best probe.
+    def first_variances(self, n: int) -> np.ndarray:
+        """Each hypothesis's guess at the variance of the optimum's place along a line, before any step."""
+        return self._reach(constants.FIRST_GAP) ** 2 / n
 
-        Returns their far and near distances, and for `learn`, each hypothesis's chance that the far end
-        loses. `variance` is that of the optimum's place along the line, which blurs the answer.
-        """
-        weights = self._weights()
-        length, offset = torch.cartesian_prod(weights.new_tensor(_LENGTHS), weights.new_tensor(_OFFSETS)).T
-        length = self.probe() * length[:, None]
-        far, near = length * (1 + offset[:, None]), length * (1 - offset[:, None])
-        blur = (1 + variance * self._sharpness(length).square()).sqrt()
-        chance = self._lapse + (1 - 2 * self._lapse) * ((self._rise(far) - self._rise(near)) / blur).sigmoid()
-        overall = chance @ weights
-        covariance = chance @ (weights * (self._log_probe - weights @ self._log_probe))
-        best = (covariance.square() / (overall * (1 - overall))).topk(count).indices
-        return far[best], near[best], chance[best]
+    def best_question(self, probe: float, variance: np.ndarray | float) -> Question:
+        """The one that says most about whether `probe` should be longer. `variance` blurs the answers."""
+        lengths = probe * _LENGTHS
+        sharpness = self._sharpness(lengths)
+        blur = np.sqrt(1 + variance * sharpness**2)
+        resolved = np.exp(np.log(blur / (1 - 2 * self._lapse) / sharpness) @ self._weights)[:, None]
+        offsets = np.minimum(_OFFSETS * resolved, lengths)
+        far, near = lengths + offsets, lengths - offsets
+        chances = self._lapse + (1 - 2 * self._lapse) * expit((self._rise(far) - self._rise(near)) / blur)
+        # The slope of log S in log length. Near the best length, its square is the share of information that is lost.
+        slope = 1 + 2 * (self._power - 1) / (1 + (self._knee / probe) ** 2)
+        overall, covariance = chances @ self._weights, chances @ (self._weights * (slope - slope @ self._weights))
+        best = int((worth := covariance**2 / (overall * (1 - overall))).argmax())
+        return Question(far[best].item(), near[best].item(), chances[best], worth[best])
 
-    def first_variance(self, n: int) -> Tensor:
-        """The `variance` that each hypothesis expects before any step."""
-        return self._distance.square() / n
+    def learn(self, question: Question, signs: list[float]) -> None:
+        """A tie counts as half of each answer."""
+        losses = (len(signs) + sum(signs)) / 2
+        self._log_weights += losses * np.log(question.chances) + (len(signs) - losses) * np.log1p(-question.chances)
+        self._weights = softmax(self._log_weights)
 
-    def learn(self, chance: Tensor, signs: Tensor) -> None:
-        """Take in the answers to `questions`. A tie counts as half of each answer."""
-        far_lost = (1 + signs.cpu()) / 2
-        self._log_likelihood += far_lost @ chance.log() + (1 - far_lost) @ (1 - chance).log()
+    def _geometric_mean(self, values: np.ndarray) -> float:
+        return math.exp(self._weights @ np.log(values))
 
-    def forget(self, share: float) -> None:
-        self._log_likelihood *= 1 - share
+    def _rise(self, distance: np.ndarray) -> np.ndarray:
+        return self._height * boxcox1p((distance / self._knee) ** 2, self._power)
 
-    def _weights(self) -> Tensor:
-        return (self._log_prior + self._log_likelihood).softmax(0)
+    def _reach(self, rise: float) -> np.ndarray:
+        """Never past the steepest point."""
+        steepest = self._rise(self._steepest)
+        return self._knee * np.sqrt(inv_boxcox1p(np.minimum(rise, steepest) / self._height, self._power))
 
-    def _rise(self, distance: Tensor) -> Tensor:
-        return self._height * (distance / self._knee).square().log1p()
-
-    def _reach(self, rise: float) -> Tensor:
-        return self._knee * (rise / self._height).expm1().sqrt()
-
-    def _sharpness(self, probe: Tensor | float) -> Tensor:
-        return 4 * self._height * probe / (self._knee.square() + probe**2) / _LOGIT_PER_PROBIT
+    def _sharpness(self, probe: np.ndarray | float) -> np.ndarray:
+        levelling = (1 + (probe / self._knee) ** 2) ** (self._power - 1)
+        return 4 * self._height * probe / self._knee**2 * levelling / _LOGIT_PER_PROBIT

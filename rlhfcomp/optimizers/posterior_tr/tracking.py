@@ -1,8 +1,8 @@
 """The search for a noisy oracle: a Kalman filter on the optimum, fed by long cuts.
 
-No single answer can be trusted, so there is no search for a radius and no check of a step. The whitened
-gradient is x - optimum, and the belief over it is N(0, vI) at the centre. A cut along d answers +1 with
-probability Φ(s·d·g), so each one moves the centre by √(2/π)·v·s/√(1 + v·s²) and shrinks v.
+No single answer can be trusted, so there is no line search and no check of a step. In the axes, the belief over
+the optimum is N(centre, vI). A cut along d answers +1 with probability Φ(S·d·(centre - optimum)), so each one moves
+the centre by √(2/π)·vS/√(1 + vS²) and shrinks v. Every answer stays in the belief, with the weight that it is due.
 """
 
 import math
@@ -11,56 +11,48 @@ import torch
 from torch import Tensor
 
 from rlhfcomp.estimators.geometry import unit
+from rlhfcomp.optimizers.posterior_tr import constants
 from rlhfcomp.optimizers.posterior_tr.cuts import EXPLAINED, BatchedOracle, Directions
-from rlhfcomp.optimizers.posterior_tr.profile import ProbeLengthBelief
+from rlhfcomp.optimizers.posterior_tr.profile import RiseBelief
 from rlhfcomp.oracles.counting import BudgetExhausted
 
-CUTS_PER_STEP = 16
-FIRST_QUESTIONS = 32
-_QUESTIONS_AT_ONCE = 4
-_LEARNING_SHARE = 0.6
-"""The share of the ideal shrinking of v that is believed: directions of low curvature learn slower."""
-_AVERAGE_SHARE = 0.4
-"""How far x is drawn from the centre toward its recent average, which cancels the longer steps' noise."""
-_KNOWN_SHARPNESS = 2.5
-"""The s assumed of a probe whose length the caller chose."""
+_REPEATS = 4
+"""A question about the probe's length is asked along this many lines, since choosing it takes a millisecond."""
 
 
 class Tracking:
-    """`axes` gives the coordinates. Without `calibrate`, probes have length 1 in them."""
+    """The filter alone, with probes of length 1 in fixed axes."""
 
-    def __init__(self, x: Tensor, axes: Tensor, directions: Directions, *, calibrate: bool) -> None:
-        self.x = self._origin = x
+    def __init__(self, x: Tensor, axes: Tensor, directions: Directions) -> None:
+        self.x = self._centre = self._average = x
         self._axes, self._directions = axes, directions
-        self._centre = self._average = torch.zeros_like(x)
-        self._profile = ProbeLengthBelief() if calibrate else None
+        self._trail = torch.zeros_like(x)
+        """From the average to the centre, in the axes."""
         self._spare_cuts = x.new_zeros(0, len(x))
-        self._cuts = self._questions = self._trail_cuts = self._reversals = 0
+        self._cuts = self._trail_cuts = self._reversals = 0
         self._last_trail_sign = 0.0
-        self._variance = 1 / len(x)
-        self.probe, self._sharpness = 1.0, _KNOWN_SHARPNESS
+        self._variance, self._sharpness = 1 / len(x), constants.KNOWN_SHARPNESS
 
     def step(self, oracle: BatchedOracle) -> None:
-        if self._profile:
-            self._calibrate(oracle, self._profile)
-        count = oracle.affordable(oracle.batch_size * math.ceil(CUTS_PER_STEP / oracle.batch_size))
+        count = oracle.affordable(oracle.batch_size * math.ceil(constants.CUTS_PER_STEP / oracle.batch_size))
         if count == 0:
             raise BudgetExhausted
-        trail = self._centre - self._average
-        along_trail = self._trail_cuts < 0.8 * math.sqrt(self._cuts) and bool(trail.any())
+        along_trail = self._trail_cuts < constants.TRAIL_CUTS * math.sqrt(self._cuts) and bool(self._trail.any())
         cuts = self._next_cuts(count - along_trail)
         if along_trail:
-            cuts = torch.cat([unit(trail)[None], cuts])
-        signs = oracle.cut(self._point(self._centre), self.probe * cuts @ self._axes.T)
-        self._absorb(cuts, signs)
+            cuts = torch.cat([unit(self._trail)[None], cuts])
+        signs = self._ask(oracle, cuts)
+        move = self._absorb(cuts, signs)
         if along_trail:
             self._adapt_variance(signs[0].item())
         self._cuts += count
-        self._average = self._average.lerp(self._centre, 4 * count / (self._cuts + 4 * count))
-        self.x = self._point(self._centre.lerp(self._average, _AVERAGE_SHARE))
+        weight = count / (self._cuts / constants.AVERAGE_SPAN + count)
+        self._centre, self._trail = self._centre + self._axes @ move, (1 - weight) * (self._trail + move)
+        self._average = self._average.lerp(self._centre, weight)
+        self.x = self._centre.lerp(self._average, constants.AVERAGE_SHARE)
 
-    def _point(self, position: Tensor) -> Tensor:
-        return self._origin + position @ self._axes.T
+    def _ask(self, oracle: BatchedOracle, cuts: Tensor) -> Tensor:
+        return oracle.cut(self._centre, cuts @ self._axes.T)
 
     def _next_cuts(self, count: int) -> Tensor:
         """The next rows of an endless series of sweeps."""
@@ -69,17 +61,19 @@ class Tracking:
         cuts, self._spare_cuts = self._spare_cuts[:count], self._spare_cuts[count:]
         return cuts
 
-    def _absorb(self, cuts: Tensor, signs: Tensor) -> None:
-        signal = self._variance * self._sharpness**2
-        explained = EXPLAINED * signal / (1 + signal)
-        sweeps = int(signs.count_nonzero()) / len(self.x)
+    def _explained(self, sharpness: float) -> float:
+        """The share of the variance along a cut that its answer explains."""
+        signal = self._variance * sharpness**2
+        return EXPLAINED * signal / (1 + signal)
+
+    def _absorb(self, cuts: Tensor, signs: Tensor) -> Tensor:
+        """The centre's move, in the axes."""
+        explained, sweeps = self._explained(self._sharpness), int(signs.count_nonzero()) / len(self.x)
         # Sweeps of one batch look at the same point, so they partly repeat each other.
         overlap = 1 + max(sweeps - 1, 0) * explained
-        self._centre = self._centre - math.sqrt(explained * self._variance) / overlap * (signs @ cuts)
-        learned = _LEARNING_SHARE * explained * sweeps / overlap
-        self._variance *= 1 - learned
-        if self._profile:
-            self._profile.forget(0.4 * learned)
+        move = -math.sqrt(explained * self._variance) / overlap * (signs @ cuts)
+        self._variance *= 1 - constants.LEARNING_SHARE * explained * sweeps / overlap
+        return move
 
     def _adapt_variance(self, trail_sign: float) -> None:
         """If f still falls along the centre's recent path, its steps were too short, so v was too small.
@@ -89,20 +83,78 @@ class Tracking:
         self._trail_cuts += 1
         self._reversals += trail_sign * self._last_trail_sign < 0
         self._last_trail_sign = trail_sign or self._last_trail_sign
-        self._variance *= math.exp(-0.35 * trail_sign * (self._reversals + 2) ** -0.7)
+        self._variance *= math.exp(-constants.TRAIL_GAIN * trail_sign / (self._reversals + 2) ** constants.TRAIL_DECAY)
 
-    def _calibrate(self, oracle: BatchedOracle, profile: ProbeLengthBelief) -> None:
-        """Spend a shrinking share of the comparisons on the length of the probes."""
-        n, first = len(self.x), self._cuts == 0
-        at_once = min(oracle.batch_size, _QUESTIONS_AT_ONCE)
-        due = FIRST_QUESTIONS + int(math.sqrt(self._cuts))
-        while self._questions + at_once <= due and oracle.affordable(at_once, reserve=2 * CUTS_PER_STEP) == at_once:
-            far, near, chance = profile.questions(at_once, profile.first_variance(n) if first else self._variance)
-            lines = torch.cat([self._directions.one() for _ in range(at_once)])
-            ends = self._centre + far.to(lines) * lines, self._centre - near.to(lines) * lines
-            profile.learn(chance, oracle.compare(*map(self._point, ends)))
-            self._questions += at_once
-        self.probe = profile.probe()
-        self._sharpness = profile.sharpness(self.probe)
+
+class CalibratedTracking(Tracking):
+    """The filter, which also learns the probes' length, the oracle's sharpness, and with `curvature` the axes."""
+
+    def __init__(self, x: Tensor, axes: Tensor, directions: Directions, *, curvature: bool) -> None:
+        super().__init__(x, axes, directions)
+        self._curvature, self._rise = curvature, RiseBelief()
+        self._probe = self._longest_probe = self._rise.length(constants.FIRST_CLIMB)
+        self._next_questions = self._summed = 0
+        self._sums = x.new_zeros(2, len(x))
+        """Σ yd over this sweep's longer cuts, and over its shorter ones."""
+        self._recent_slope, self._bias = torch.zeros_like(x), torch.zeros_like(x)
+
+    def step(self, oracle: BatchedOracle) -> None:
+        if self._cuts >= self._next_questions:
+            self._calibrate(oracle)
+            self._next_questions = self._cuts + self._cuts // _REPEATS + 1
+        super().step(oracle)
+        if self._summed >= len(self.x):
+            longer, shorter = self._sums / math.sqrt(self._summed)
+            self._sums, self._summed = torch.zeros_like(self._sums), 0
+            if self._curvature:
+                self._learn_curvature(longer + shorter)
+            self._watch_bias(longer, shorter)
+
+    def _ask(self, oracle: BatchedOracle, cuts: Tensor) -> Tensor:
+        probes = cuts @ self._axes.T * (self._probe / constants.PROBE_RATIO)
+        probes[::2] *= constants.PROBE_RATIO**2
+        signs = oracle.cut(self._centre, probes)
+        self._sums += torch.stack([signs[::2] @ cuts[::2], signs[1::2] @ cuts[1::2]])
+        self._summed += len(cuts)
+        return signs
+
+    def _calibrate(self, oracle: BatchedOracle) -> None:
+        """Ask about the probe's length for as long as the answers are expected to pay for themselves."""
+        n, rise, first = len(self.x), self._rise, self._cuts == 0
+        while oracle.affordable(_REPEATS, reserve=2 * constants.CUTS_PER_STEP) == _REPEATS:
+            question = rise.best_question(self._probe, rise.first_variances(n) if first else self._variance)
+            if question.worth * oracle.affordable(constants.HORIZON * n + self._cuts) < 1:
+                break
+            lines = unit(self._directions.normal(_REPEATS)) @ self._axes.T
+            signs = oracle.compare(self._centre + question.far * lines, self._centre - question.near * lines)
+            rise.learn(question, signs.tolist())
+            self._limit_probe(rise.length(constants.FIRST_CLIMB) if first else self._longest_probe)
         if first:
-            self._variance = profile.distance() ** 2 / n
+            self._variance = rise.length(constants.FIRST_GAP) ** 2 / n
+            self._limit_probe(self._longest_probe)
+
+    def _limit_probe(self, longest: float) -> None:
+        self._longest_probe, self._probe = longest, min(longest, self._rise.length())
+        self._sharpness = self._rise.sharpness(self._probe)
+
+    def _learn_curvature(self, slope: Tensor) -> None:
+        """With the right axes, a sweep is independent of those before it. Stretch them where the slope persists."""
+        explained, earlier = self._explained(self._sharpness), unit(self._recent_slope)
+        turn = constants.NOISY_TURN * math.sqrt(explained)
+        volume = abs(1 + turn * float(slope @ earlier))
+        self._axes = self._axes.addr(self._axes @ earlier, slope, alpha=turn) / volume ** (1 / len(slope))
+        self._recent_slope = slope.add(self._recent_slope, alpha=1 - explained)
+
+    def _watch_bias(self, longer: Tensor, shorter: Tensor) -> None:
+        """On a quadratic, probes of any length point to one optimum, and longer ones are sharper. So they grow as
+        fast as the variance shrinks, unless the longer and the shorter cuts keep disagreeing in one direction.
+        """
+        lengths = self._probe * constants.PROBE_RATIO, self._probe / constants.PROBE_RATIO
+        strong, weak = (math.sqrt(self._explained(self._rise.sharpness(length))) for length in lengths)
+        disagreement = 2 * (weak * longer - strong * shorter) / (strong + weak)
+        errors = math.sqrt(len(longer)) * float(disagreement @ unit(self._bias))
+        self._bias += disagreement
+        explained, before = self._explained(self._sharpness), self._probe
+        change = constants.LEARNING_SHARE * explained / 2 - constants.BIAS_GAIN * errors * math.sqrt(explained)
+        self._limit_probe(min(self._longest_probe, before * constants.PROBE_RATIO**2) * math.exp(change))
+        self._variance *= max(before / self._longest_probe, 1)  # Shorter probes point to another optimum.

@@ -1,0 +1,46 @@
+"""The benchmark's shortcuts measure what the product does, and the manual shows its raw figures."""
+
+import numpy as np
+import pytest
+import torch
+
+from benchmarks.optimizers import exact, noisy, report
+from rlhfcomp import minimize, oracles
+from rlhfcomp.optimizers.registry import build_optimizer
+
+
+def test_the_tables_are_built_from_the_raw_figures():
+    page, rows = report.PAGE.read_text(), report.read_results(report.RESULTS)
+    assert report.with_tables(page, rows) == page
+    assert report.with_tables(page, [row for row in rows if row.get("n") != 10]) != page
+
+
+@pytest.mark.parametrize("entrant", exact.ENTRANTS)
+def test_the_recording_oracle_counts_as_a_plain_run_does(entrant):
+    (method, options), seen = exact.ENTRANTS[entrant], {}
+
+    def f(points):
+        values = (points - 1).cumsum(1).square().sum(1)
+        seen.update(zip(map(tuple, points.tolist()), values.tolist(), strict=True))
+        return values
+
+    oracle = exact.RecordingOracle(lambda point: f(torch.from_numpy(point)[None]).item(), budget=150)
+    exact.run(build_optimizer(method, options), oracle, np.zeros(3), seed=1)
+    comparisons, points, best = oracle.records[-1]
+
+    def until_then(a, b):
+        answered.append(len(a))
+        return oracles.exact(f)(a, b) if sum(answered) <= comparisons else torch.ones(len(a))
+
+    answered = []
+    seen.clear()
+    minimize(until_then, torch.zeros(3), method, 150, seed=1, **options)
+    assert (len(seen), min(seen.values())) == (points, best)
+
+
+@pytest.mark.parametrize("method", noisy.RIVALS)
+def test_a_grid_of_sign_sgd_takes_the_products_path(method):
+    problem = noisy.Instance.of("huber-10", 5, 0)
+    grid = [{"probe": 0.5, "rate": 0.3, "decay": 0.5}, {"probe": 2.0, "rate": 1.0, "decay": 1.0}]
+    ends = [minimize(oracles.exact(problem.gap), torch.zeros(5), method, 40, seed=3, **each).x for each in grid]
+    np.testing.assert_allclose(noisy.sign_sgd_gaps(method, grid, problem, 0, 40, 3)[-1], problem.gap(torch.stack(ends)))
