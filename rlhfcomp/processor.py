@@ -1,4 +1,4 @@
-"""How this process uses the CPU: its threads, how they wait, and its heap. This file needs no torch."""
+"""How this process uses the CPU: its threads, how they wait, and its memory. This file needs no torch."""
 
 import ctypes
 import os
@@ -7,6 +7,8 @@ import platform
 _SPINS = 20_000
 """How long an idle thread spins before it sleeps. GNU OpenMP's own 300,000 starve the thread that it waits for
 whenever another program wants a core. With 3,000, a quiet machine samples a sixth slower."""
+_KERNELS_KEPT = 64
+"""oneDNN and torch each keep the kernels of 1,024 shapes of matrix product, at 0.7 MB each. A batch needs some 20."""
 _USES_GLIBC = platform.libc_ver()[0] == "glibc"
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 """From glibc's malloc.h."""
@@ -19,6 +21,8 @@ def prepare_process() -> None:
     if "OMP_WAIT_POLICY" not in os.environ:
         os.environ.setdefault("GOMP_SPINCOUNT", str(_SPINS))
         os.environ.setdefault("KMP_BLOCKTIME", "1")  # The same for LLVM's and Intel's OpenMP, in milliseconds.
+    for cache in ("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "LRU_CACHE_CAPACITY"):
+        os.environ.setdefault(cache, str(_KERNELS_KEPT))
     if _USES_GLIBC and "GLIBC_TUNABLES" not in os.environ:
         # glibc would hand each large tensor back to the system at once, and then fault in every page of the next.
         ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, _LARGEST_ON_THE_HEAP)

@@ -7,7 +7,7 @@ from benchmarks.cells import Figures, kept, measured, table
 from benchmarks.speed import sampling
 from benchmarks.speed.scaling import growth, processes
 from benchmarks.speed.throughput import ADAPTERS, candidates, generation
-from benchmarks.speed.whole_runs import from_gguf, launched
+from benchmarks.speed.whole_runs import ONE_ROUND, from_gguf, launched
 from rlhfcomp.policy.model_cache import demo_file
 
 PARTS = ("sampling", "threads", "demo", "demo-nf4", "candidates", "generation", "processes", "growth")
@@ -28,7 +28,8 @@ def run_part(part: str, arguments: argparse.Namespace) -> str:
         case "demo" | "demo-nf4":
             return _whole_run(kept(path, launched, output / part, quantize))
         case "large" | "large-nf4":
-            return _whole_run(kept(path, from_gguf, arguments.large_model, output / part, quantize))
+            flags = [*quantize, *ONE_ROUND] if quantize else []
+            return _whole_run(kept(path, from_gguf, arguments.large_model, output / part, flags))
         case "candidates":
             found = measured(path, candidates, "demo")
             return (

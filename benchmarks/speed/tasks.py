@@ -56,3 +56,7 @@ def _demo_judge() -> RewardFunction:
 
 def glad_words(prompts: list[str], replies: list[str]) -> list[float]:
     return [len(_GLAD_WORDS.findall(reply)) for reply in replies]
+
+
+def commas(prompts: list[str], replies: list[str]) -> list[float]:
+    return [reply.count(",") for reply in replies]

@@ -12,7 +12,11 @@ from pathlib import Path
 from benchmarks.cells import Figures
 
 ROOT = Path(__file__).parents[2]
-LARGE = ("--budget.judge_calls", "64", "--data.held_out", "64")
+_COMMAS = f"{Path(__file__).with_name('tasks.py')}:commas"
+LARGE = ("--judge.function", _COMMAS, "--budget.judge_calls", "64", "--data.held_out", "32")
+"""64 calls show this judge's slope, so there is a KL to check."""
+ONE_ROUND = ("--replay.rounds", "1", "--verdict_tr.extra_replies", "96")
+"""As many replies as each of the default's two rounds has, so the same batches in half of the time."""
 
 
 def launched(

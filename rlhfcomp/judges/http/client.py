@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ from typing import Any
 
 import openai
 
+from rlhfcomp.config.addresses import read_api_key
 from rlhfcomp.data.records import Prompt
 from rlhfcomp.errors import UserError, suggest
 from rlhfcomp.judges.both_orders import Unreadable
@@ -58,7 +58,7 @@ class Client:
     def __init__(self, settings: HttpSettings) -> None:
         self._settings = settings
         self._server = f"The judge's server at {settings.base_url}"
-        self._key = _read_key(settings.api_key_env)
+        self._key = read_api_key(settings.api_key_env, "judge", required=settings.api_key_env != USUAL_KEY_VARIABLE)
         # The library insists on a key. Its own retries would also wait on a quota that is used up.
         self._api = openai.AsyncOpenAI(
             base_url=settings.base_url, api_key=self._key or "none", max_retries=0, timeout=None
@@ -202,15 +202,6 @@ class Client:
     def _unreachable(self, error: openai.APIConnectionError) -> str:
         cause = self.quote(str(error.__cause__ or "") or str(error)).rstrip(".")
         return f"cannot be reached: {cause}. Check that it is running, and check judge.base_url."
-
-
-def _read_key(variable: str) -> str:
-    key = os.environ.get(variable, "").strip()
-    if not key and variable != USUAL_KEY_VARIABLE:
-        raise UserError(f"The environment variable {variable} (judge.api_key_env) is not set. Put the key in it.")
-    if not (key.isascii() and key.isprintable()):
-        raise UserError(f"The key in {variable} holds a line break or a character outside ASCII. Set it again.")
-    return key
 
 
 def _json_object(text: str) -> Any:
