@@ -11,14 +11,21 @@ import numpy as np
 import torch
 from safetensors.torch import save_file
 from torch import Tensor
-from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer, GgufConfig, PreTrainedModel
+from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer, GgufConfig, PreTrainedConfig, PreTrainedModel
 from transformers.integrations.gguf import GGUF_ARCHS
 from transformers.modeling_gguf_pytorch_utils import TENSOR_PROCESSORS, TensorProcessor, get_gguf_hf_weights_map
+from transformers.modeling_rope_utils import ROPE_INIT_FUNCTIONS
 
 from rlhfcomp.errors import UserError, first_line
 from rlhfcomp.progress import say
 
 _VALUES_AT_ONCE = 2**22
+_LLAMA3_ROPE = {
+    "rope_type": "llama3",
+    "original_max_position_embeddings": 8192,
+    "low_freq_factor": 1.0,
+    "high_freq_factor": 4.0,
+}
 
 
 def convert(file: Path, folder: Path, dtype: torch.dtype = torch.float32) -> None:
@@ -27,9 +34,12 @@ def convert(file: Path, folder: Path, dtype: torch.dtype = torch.float32) -> Non
     try:
         config = AutoConfig.from_pretrained(file.parent, gguf_file=file.name)
         tokenizer = AutoTokenizer.from_pretrained(file.parent, gguf_file=file.name)
+        architecture, tensors = _table_of_contents(file)
+        if stretch := next((tensor for tensor in tensors if tensor.name == "rope_freqs.weight"), None):
+            _restore_llama3_rope(config, torch.from_numpy(_read(file, stretch, torch.float32)))
         with torch.device("meta"):
             skeleton = AutoModelForCausalLM.from_config(config)
-        _save_shards(_shards(file, skeleton, dtype), folder)
+        _save_shards(_shards(file, architecture, tensors, skeleton, dtype), folder)
     except Exception as error:  # The parser's errors for a damaged file have no common type.
         if isinstance(error, OSError) and error.errno:
             raise
@@ -42,6 +52,22 @@ def convert(file: Path, folder: Path, dtype: torch.dtype = torch.float32) -> Non
     tokenizer.save_pretrained(folder)
 
 
+def _table_of_contents(file: Path) -> tuple[str, list[gguf.ReaderTensor]]:
+    """The reader itself is dropped, since its view of the vocabulary takes hundreds of megabytes."""
+    reader = gguf.GGUFReader(file)
+    return reader.fields["general.architecture"].contents(), reader.tensors
+
+
+def _restore_llama3_rope(config: PreTrainedConfig, stretch: Tensor) -> None:
+    """Llama 3.1 and later turn some features more slowly. GGUF stores that as a tensor, which transformers ignores."""
+    plain = config.rope_parameters
+    config.rope_parameters = plain | _LLAMA3_ROPE | {"factor": round(stretch.max().item(), 3)}
+    unstretched = plain["rope_theta"] ** -(torch.arange(len(stretch)) / len(stretch))
+    if not torch.allclose(ROPE_INIT_FUNCTIONS["llama3"](config)[0] * stretch, unstretched, rtol=1e-3, atol=0):
+        config.rope_parameters = plain
+        say("Warning: The file scales RoPE in an unknown way, which is left out. The original model's folder has it.")
+
+
 def _save_shards(shards: Iterator[dict[str, Tensor]], folder: Path) -> None:
     files: dict[str, str] = {}
     for number, shard in enumerate(filter(None, shards), start=1):
@@ -52,11 +78,10 @@ def _save_shards(shards: Iterator[dict[str, Tensor]], folder: Path) -> None:
     (folder / "model.safetensors.index.json").write_text(json.dumps({"metadata": {}, "weight_map": files}, indent=2))
 
 
-def _shards(file: Path, skeleton: PreTrainedModel, dtype: torch.dtype) -> Iterator[dict[str, Tensor]]:
+def _shards(
+    file: Path, architecture: str, tensors: list[gguf.ReaderTensor], skeleton: PreTrainedModel, dtype: torch.dtype
+) -> Iterator[dict[str, Tensor]]:
     """Each block's weights, and each of the others alone, under transformers' names and in its order of rows."""
-    reader = gguf.GGUFReader(file)
-    architecture, tensors = reader.fields["general.architecture"].contents(), reader.tensors
-    del reader  # Its view of the vocabulary takes hundreds of megabytes.
     if architecture in GGUF_ARCHS:
         yield _loaded_whole(file, dtype)
         return

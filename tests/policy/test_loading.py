@@ -70,6 +70,10 @@ def write_gguf(path, model, quantization=gguf.GGMLQuantizationType.F32):
         kind = quantization if weight.ndim > 1 else gguf.GGMLQuantizationType.F32
         packed = gguf.quantize(weight.detach().numpy(), kind)
         writer.add_tensor(names.get_name(name, try_suffixes=[".weight"]), packed, raw_dtype=kind)
+    if config.rope_parameters["rope_type"] == "llama3":
+        writer.add_rope_freq_base(theta := config.rope_parameters["rope_theta"])
+        stretch = theta ** -(torch.arange(0, config.head_dim, 2) / config.head_dim) / model.model.rotary_emb.inv_freq
+        writer.add_tensor("rope_freqs.weight", stretch.numpy())
     writer.write_header_to_file()
     writer.write_kv_data_to_file()
     writer.write_tensors_to_file()
@@ -107,6 +111,16 @@ def test_experts_and_convolutions_are_converted(architecture, changes, tmp_path)
     write_gguf(tmp_path / "tiny.gguf", copy.deepcopy(original).float(), gguf.GGMLQuantizationType.BF16)
     model, _ = load_causal_lm(str(tmp_path / "tiny.gguf"), "cpu", torch.bfloat16)
     torch.testing.assert_close(model.state_dict(), original.state_dict(), atol=0, rtol=0)
+
+
+@pytest.mark.parametrize(("window", "is_known"), [(8192, True), (256, False)])
+def test_llama_3_keeps_its_rope_scaling_and_an_unknown_one_is_warned_of(window, is_known, tmp_path, capsys):
+    rope = {"rope_type": "llama3", "rope_theta": 5e5, "factor": 32.0, "low_freq_factor": 1.0, "high_freq_factor": 4.0}
+    original = tiny_model(rope_parameters=rope | {"original_max_position_embeddings": window})
+    write_gguf(tmp_path / "tiny.gguf", original)
+    model, _ = load_causal_lm(str(tmp_path / "tiny.gguf"), "cpu")
+    assert torch.allclose(model.model.rotary_emb.inv_freq, original.model.rotary_emb.inv_freq, rtol=1e-3) == is_known
+    assert ("scales RoPE" in capsys.readouterr().err) != is_known
 
 
 def test_an_earlier_conversion_to_float32_serves_half_precision_too(tmp_path):
