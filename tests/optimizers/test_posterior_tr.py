@@ -102,6 +102,14 @@ def test_it_sees_through_kinks_and_plateaus(name):
     assert gap_left(name, 6, 4000)[0] < 1e-10
 
 
+@pytest.mark.parametrize("n", [2, 4])
+def test_it_descends_a_staircase_whose_ties_are_hidden(n):
+    def stairs(x):
+        return (x - 3).floor().square().sum(1)
+
+    assert stairs(minimize(two_valued(stairs), torch.zeros(n), budget=1200).x[None]) == 0
+
+
 def test_it_stops_once_its_restarts_find_nothing_better():
     _, result = gap_left(
         "ellipsoid-10", 2, 10**5, wrap=lambda p: exact(lambda x: (1e6 * p.value(x)).ceil()), restarts=2

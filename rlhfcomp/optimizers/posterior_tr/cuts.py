@@ -20,12 +20,14 @@ EXPLAINED = 2 / math.pi
 """The share of a Gaussian's variance that its sign explains."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class BatchedOracle:
     """The oracle, asked in batches of at most `batch_size`."""
 
     counted: CountingOracle
     batch_size: int
+    tie_answer: float = 0.0
+    """What a two-valued oracle was seen to answer on a tie. From then on, that answer is also asked backwards."""
 
     def affordable(self, count: int, reserve: int = 0) -> int:
         """How many of `count` comparisons the budget pays for, with `reserve` left over."""
@@ -33,24 +35,32 @@ class BatchedOracle:
 
     def compare(self, a: Tensor, b: Tensor) -> Tensor:
         """The sign of f(a) - f(b), for each pair of rows."""
+        signs = self._ask(a, b)
+        if self.tie_answer:
+            doubtful = signs == self.tie_answer
+            signs = signs.masked_scatter(doubtful, (self.tie_answer - self._ask(b[doubtful], a[doubtful])).sign())
+        return signs
+
+    def _ask(self, a: Tensor, b: Tensor) -> Tensor:
         if len(a) <= self.batch_size:
             return self.counted(a, b)
         batches = zip(a.split(self.batch_size), b.split(self.batch_size), strict=True)
         return torch.cat([self.counted(*batch) for batch in batches])
 
     def sign(self, a: Tensor, b: Tensor) -> float:
-        """The same for two points."""
-        return self.counted(a, b).item()
+        return self.compare(a[None], b[None]).item()
 
     def cut(self, centre: Tensor, probes: Tensor) -> Tensor:
         """The sign of the slope at `centre` along each row of `probes`."""
         return self.compare(centre + probes, centre - probes)
 
     def cut_or_tie(self, centre: Tensor, probes: Tensor) -> Tensor:
-        """The same, but 0 for ties that a two-valued oracle hides: it answers all alike, and in either order."""
+        """The same, with a look for ties that a two-valued oracle hides: it answers all alike, and in either order."""
         signs = self.cut(centre, probes)
-        if abs(total := signs.sum().item()) == len(signs) and self.affordable(1, reserve=1):
-            return signs * (total * self.sign(centre - probes[0], centre + probes[0]) < 0)
+        alike = not self.tie_answer and abs(signs.sum().item()) == len(signs) and self.affordable(1, reserve=1)
+        if alike and self.sign(centre - probes[0], centre + probes[0]) == signs[0]:
+            self.tie_answer = signs[0].item()
+            return torch.zeros_like(signs)
         return signs
 
     def is_noisy(self, centre: Tensor, offset: Tensor) -> bool:

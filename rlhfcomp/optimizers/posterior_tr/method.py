@@ -30,6 +30,7 @@ class State:
     search: Brackets | Descent | Tracking
     unchecked: bool
     """The first check for noise is still to come."""
+    oracle: BatchedOracle | None = None
     record: Tensor | None = None
     """The best point of the earlier descents, until this one beats it."""
     fruitless_restarts: int = 0
@@ -78,7 +79,7 @@ class PosteriorTR(Settings):
         return State(x0, directions, search, unchecked=self.noisy is None)
 
     def step(self, state: State, counted: CountingOracle) -> Step:
-        oracle = BatchedOracle(counted, self.batch_size)
+        oracle = state.oracle = state.oracle or BatchedOracle(counted, self.batch_size)
         if self._starts_noisy(state, oracle):
             state.search = self._tracking(state, self._first_axes(state.x))
         if isinstance(search := state.search, Brackets):
@@ -96,6 +97,7 @@ class PosteriorTR(Settings):
             if outcome is Outcome.STALLED or search.step_length < constants.ROUNDING * self._travelled(state):
                 return self._restart(state, search)
             search = state.search = self._tracking(state, search.probe_axes())
+        oracle.tie_answer = 0  # What looked like a hidden tie was noise.
         search.step(oracle)
         return Step(details={"noisy": True})
 
