@@ -78,7 +78,12 @@ def _path(problem: Problem, method: str, options: dict[str, Any], seed: int) -> 
 
 @contextmanager
 def _problems(judge: str, story_model: str | None, seed: int) -> Iterator[Callable[[bool], Problem]]:
-    keys = {"seed": seed, "adapter.dim": DIM, "data.held_out": HELD_OUT, "budget.judge_calls": 2 * DUELS}
+    keys: dict[str, Any] = {
+        "seed": seed,
+        "adapter.dim": DIM,
+        "data.held_out": HELD_OUT,
+        "budget.judge_calls": 2 * DUELS,
+    }
     with TemporaryDirectory() as folder:
         if judge != "demo":
             (prompts := Path(folder, "prompts.txt")).write_text("\n".join(story_openings()))
