@@ -181,7 +181,7 @@ class Feedback(ABC):
 class LossFeedback(Feedback):
     """A mode whose comparisons cost no judge calls: they are signs of a `PreferenceLoss` on stored verdicts."""
 
-    oracle_options: ClassVar[Mapping[str, Any]] = {"noisy": False}
+    oracle_options: ClassVar[Mapping[str, Any]] = {"noisy": False, "restarts": 0}
     buffer: PreferenceBuffer
 
     def _oracle(self, adapter: Adapter) -> Compare | None:
