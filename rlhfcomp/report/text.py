@@ -43,7 +43,8 @@ def figure_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     if "comparisons" in summary:
         rows.append(("Tuning spent", f"{summary['judge_calls']:,} judge calls, {summary['comparisons']:,} comparisons"))
     if costs := summary.get("costs"):
-        rows.append(("Simulated", ", ".join(f"{count:,} {name.replace('_', ' ')}" for name, count in costs.items())))
+        counts = ", ".join(f"{count:,} {name.replace('_', ' ')}" for name, count in costs.items())
+        rows.append(("Simulated", f"{counts} (queries and qubits by formula)"))
     calls = {
         "on other strengths": held_out.get("strengths", {}).get("judge_calls"),
         "on system prompts": sum(tried["judge_calls"] for tried in held_out.get("system_prompts", [])),
