@@ -46,6 +46,7 @@ def launched(
 def from_gguf(gguf: Path, folder: Path, flags: Sequence[str]) -> Figures:
     """With an empty cache, so that the conversion counts."""
     cache = folder.with_name(f"{folder.name}-cache")
+    shutil.rmtree(cache, ignore_errors=True)
     try:
         return launched(folder, ["--model", str(gguf), *LARGE, *flags], variables={"RLHFCOMP_CACHE": str(cache)})
     finally:
