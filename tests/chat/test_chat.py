@@ -15,6 +15,7 @@ from rlhfcomp.data.rows import read_rows
 from rlhfcomp.data.settings import DataSettings
 from rlhfcomp.policy.batch import Batch
 from rlhfcomp.samplers.requests import Request
+from rlhfcomp.storage import FORMAT_VERSION
 from tests.support.checkpoints import real_tokenizer
 from tests.support.models import PROMPTS
 from tests.support.person import eventually, fetch
@@ -65,7 +66,9 @@ def test_tune_reads_the_votes_as_they_are(chat, tmp_path, monkeypatch):
         pairs += [Pair(Prompt.from_text(prompt), *texts(exchange)[::step])] if step else []
     votes = chat.run / "votes.jsonl"
     assert read_rows(DataSettings(path=str(votes)), pairs=True) == pairs
-    assert {(row["strength"], row["blind"], row["format_version"]) for row in rows_of(votes)} == {(2, False, 2)}
+    assert {(row["strength"], row["blind"], row["format_version"]) for row in rows_of(votes)} == {
+        (2, False, FORMAT_VERSION)
+    }
     assert chat.view()["votes"] == {"base": 3, "tuned": 3, "tie": 3}
     monkeypatch.chdir(chat.run.parent)  # That run names its base by a relative path.
     flags = ["--model", chat.run, "--data.path", votes, "--output_dir", tmp_path / "next"]

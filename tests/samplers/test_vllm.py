@@ -218,7 +218,10 @@ def test_a_server_that_stays_away_or_keeps_failing_stops_the_run(server):
         sampler.sample(requests(4))
 
 
-def test_an_interrupt_unloads_the_loras(server):
+def test_an_interrupt_unloads_the_loras(server, request):
+    # A suite that runs in the background starts with Ctrl-C ignored.
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
     with connect(server) as sampler, pytest.raises(KeyboardInterrupt):
         after_replies(server, 2, lambda: signal.pthread_kill(threading.main_thread().ident, signal.SIGINT))
         sampler.sample(requests(20, variants=2), EDIT)

@@ -12,7 +12,7 @@ def test_two_processes_share_the_work_survive_a_kill_and_agree_with_one(project,
     done = project.launch(run, processes=2, CALL_LOG=log)
     assert done.returncode == 0, done.stderr
     assert {line[0] for line in log.read_text().splitlines()} == {"0", "1"}
-    assert done.stdout.count("Win rate") == 1
+    assert done.stdout.count("Base against tuned") == 1
     assert summary_of(run)["judge_calls"] == summary_of(finished)["judge_calls"]
     assert rows_of(run / "verdicts.jsonl") == rows_of(finished / "verdicts.jsonl")
     torch.testing.assert_close(load(weights_of(run)), load(weights_of(finished)), atol=1e-6, rtol=1e-6)
