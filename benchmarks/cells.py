@@ -30,7 +30,7 @@ def measured(path: Path, work: Callable[..., Figures], *arguments: Any) -> Figur
 
 
 def _in_a_fresh_process(work: Callable[..., Figures], *arguments: Any) -> Figures:
-    prepare_process()  # The new process reads these settings of OpenMP as it starts.
+    prepare_process()  # The new process reads OpenMP's and oneDNN's settings as it starts.
     with patch.dict(os.environ, OMP_NUM_THREADS="1"), ProcessPoolExecutor(1, get_context("spawn")) as pool:
         return pool.submit(_with_peak_memory, work, *arguments).result()
 

@@ -5,8 +5,8 @@ import os
 import platform
 
 _SPINS = 20_000
-"""How long an idle thread spins before it sleeps. GNU OpenMP's own 300,000 starve the thread that it waits for
-whenever another program wants a core. With 3,000, a quiet machine samples a sixth slower."""
+"""How long an idle thread spins before it sleeps, on a quiet machine. With 3,000, sampling is a sixth slower."""
+_SECONDS_TO_WATCH_THE_LOAD = 0.1
 _KERNELS_KEPT = 64
 """oneDNN and torch each keep the kernels of 1,024 shapes of matrix product, at 0.7 MB each. A batch needs some 20."""
 _USES_GLIBC = platform.libc_ver()[0] == "glibc"
@@ -18,9 +18,9 @@ _LARGEST_ON_THE_HEAP, _HEAP_SLACK = 2**25, 2**27
 
 def prepare_process() -> None:
     """For a program of our own, before it imports torch. What the user has set in the environment stays."""
-    if "OMP_WAIT_POLICY" not in os.environ:
-        os.environ.setdefault("GOMP_SPINCOUNT", str(_SPINS))
-        os.environ.setdefault("KMP_BLOCKTIME", "1")  # The same for LLVM's and Intel's OpenMP, in milliseconds.
+    if not {"OMP_WAIT_POLICY", "GOMP_SPINCOUNT"} & os.environ.keys():
+        # On a busy machine, a thread that spins uses up its turn while the one that it waits for has no core.
+        os.environ.update({"OMP_WAIT_POLICY": "passive"} if _machine_is_busy() else {"GOMP_SPINCOUNT": str(_SPINS)})
     for cache in ("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "LRU_CACHE_CAPACITY"):
         os.environ.setdefault(cache, str(_KERNELS_KEPT))
     if _USES_GLIBC and "GLIBC_TUNABLES" not in os.environ:
@@ -45,6 +45,16 @@ def threads_to_use() -> int | None:
     if _user_chose_threads():
         return None
     return max(1, cpu_count(only_physical_cores=True) // int(os.environ.get("LOCAL_WORLD_SIZE", "1")))
+
+
+def _machine_is_busy() -> bool:
+    """Whether other programs take half a core or more from those that this run will use."""
+    import psutil
+
+    logical = psutil.cpu_count() or 1
+    spare = logical - (psutil.cpu_count(logical=False) or logical)
+    our_other_processes = int(os.environ.get("LOCAL_WORLD_SIZE", "1")) - 1
+    return psutil.cpu_percent(_SECONDS_TO_WATCH_THE_LOAD) / 100 * logical - our_other_processes > spare + 0.5
 
 
 def _user_chose_threads() -> bool:

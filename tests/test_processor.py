@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import joblib
+import psutil
 import pytest
 
 from rlhfcomp.processor import prepare_process, threads_to_use
@@ -41,8 +42,14 @@ def test_one_thread_counts_only_if_the_launcher_was_told_so(environment, variabl
     assert answer.strip() == str(joblib.cpu_count(only_physical_cores=True) if is_ours else None)
 
 
-@pytest.mark.parametrize("policy", [{}, {"OMP_WAIT_POLICY": "active"}])
-def test_spinning_is_limited_unless_the_user_has_set_a_policy(environment, policy):
-    environment |= policy
+@pytest.mark.parametrize(
+    ("load", "given", "policy", "spins"),
+    [(5, {}, None, True), (30, {}, "passive", False), (100, {"OMP_WAIT_POLICY": "active"}, "active", False)],
+    ids=["quiet", "one of four cores taken", "the user's choice"],
+)
+def test_idle_threads_spin_only_on_a_quiet_machine(environment, monkeypatch, load, given, policy, spins):
+    monkeypatch.setattr(psutil, "cpu_count", lambda logical=True: 4)
+    monkeypatch.setattr(psutil, "cpu_percent", lambda seconds: load)
+    environment |= given
     prepare_process()
-    assert ("GOMP_SPINCOUNT" in environment) == (not policy)
+    assert (environment.get("OMP_WAIT_POLICY"), "GOMP_SPINCOUNT" in environment) == (policy, spins)

@@ -55,8 +55,8 @@ print(sum(len(reply.tokens) for reply in policy.sample(requests)) / (time.perf_c
 _WITH_THREADS = """
 from rlhfcomp.processor import prepare_process
 prepare_process()
-from benchmarks.speed.sampling import quiet_and_busy
-print(*quiet_and_busy())
+from benchmarks.speed.sampling import small_job_rate
+print(small_job_rate())
 """
 
 
@@ -87,17 +87,15 @@ def threads() -> dict[str, list[float]]:
     settings = {
         "One thread": {"OMP_NUM_THREADS": "1"},
         "Two threads, as OpenMP waits by default": {"OMP_NUM_THREADS": "2", "GOMP_SPINCOUNT": "300000"},
-        "Two threads that never spin": {"OMP_NUM_THREADS": "2", "OMP_WAIT_POLICY": "passive"},
         "Two threads, as rlhfcomp sets them": {"OMP_NUM_THREADS": "2"},
     }
-    return {name: list(map(float, _python(_WITH_THREADS, ROOT, keys).split())) for name, keys in settings.items()}
-
-
-def quiet_and_busy() -> tuple[float, float]:
-    policy = _policy("demo")
-    quiet = _our_rate(policy, 16)
+    quiet = {name: float(_python(_WITH_THREADS, ROOT, keys)) for name, keys in settings.items()}
     with _busy_processes(THREADS):
-        return quiet, _our_rate(policy, 16)
+        return {name: [quiet[name], float(_python(_WITH_THREADS, ROOT, keys))] for name, keys in settings.items()}
+
+
+def small_job_rate() -> float:
+    return _our_rate(_policy("demo"), 16)
 
 
 def _policy(model: str) -> Policy:
