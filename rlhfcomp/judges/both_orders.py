@@ -15,7 +15,7 @@ LEAST_PROBABILITY_SHIFT = 0.2
 """One letter in both orders is a tie, unless swapping the replies moves its probability by more than this."""
 
 _RECENT_ANSWERS = 40
-_FEWEST_ANSWERS_TO_GIVE_UP = 12
+FEWEST_ANSWERS_TO_GIVE_UP = 12
 
 
 @dataclass(frozen=True)
@@ -27,12 +27,12 @@ class Unreadable:
 
 
 Answer = float | Unreadable
-"""The probability of A against B. An answer in words is 1 for A, 0 for B, and 1/2 for a tie."""
+"""The probability of A against B, or of Yes against No. An answer in words is 1 or 0, and 1/2 for a tie."""
 
 
 class LanguageModel(Protocol):
     def answers(self, orderings: Sequence[Match]) -> Generator[tuple[int, Answer], None, None]:
-        """Show each first reply as A and each second as B. Yields an index and its answer, in any order."""
+        """Put the model's question about each match. Yields an index and its answer, in any order."""
 
     def health(self) -> dict[str, float]: ...
 
@@ -112,7 +112,7 @@ class BothOrdersJudge:
 
     def _stop_if_unreadable(self) -> None:
         unreadable, answers = sum(self._recently_unreadable), len(self._recently_unreadable)
-        if answers >= _FEWEST_ANSWERS_TO_GIVE_UP and unreadable >= 0.9 * answers:
+        if answers >= FEWEST_ANSWERS_TO_GIVE_UP and unreadable >= 0.9 * answers:
             raise UserError(f"{unreadable} of the judge's last {answers} answers were unreadable. {self._example}")
 
     def _order_warnings(self) -> list[str]:
@@ -120,7 +120,10 @@ class BothOrdersJudge:
         flips = always_a + always_b
         favours_one_letter = is_lopsided(always_a, always_b) and flips >= pairs / 4
         flips_more_than_a_coin = flips > pairs / 2 and is_lopsided(flips, pairs - flips)
-        advice = "Use a stronger model or a plainer criterion, and measure it with 'rlhfcomp check-judge'."
+        advice = (
+            "Use a stronger model, a plainer criterion, or judge.question in its place, and measure the judge with "
+            "'rlhfcomp check-judge'."
+        )
         if max(always_a, always_b) == pairs > 1 or favours_one_letter or flips_more_than_a_coin:
             return [
                 f"The judge shows position bias: in {flips} of {pairs} pairs it gave one letter in both orders "

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 
 from rlhfcomp import distributed
+from rlhfcomp.data.records import Prompt
 from rlhfcomp.judges.protocol import (
     Interactive,
     Judge,
@@ -13,6 +14,7 @@ from rlhfcomp.judges.protocol import (
     JudgeKind,
     Match,
     OnVerdict,
+    Ranker,
     Verdict,
     ignore_verdict,
 )
@@ -24,7 +26,7 @@ def build_judge(
     context = JudgeContext(device, seed, dtype, date)
     if distributed.world_size() == 1 or settings.runs_on_every_process:
         return settings.build(context)
-    return OnMainProcess(lambda: settings.build(context))
+    return (RankerOnMainProcess if settings.ranks else OnMainProcess)(lambda: settings.build(context))
 
 
 class OnMainProcess:
@@ -54,3 +56,15 @@ class OnMainProcess:
     def close(self) -> None:
         if distributed.is_main():
             self._judge.close()
+
+
+class RankerOnMainProcess(OnMainProcess):
+    calls_per_reply = 1
+
+    def rank(self, groups: Sequence[tuple[Prompt, Sequence[str]]]) -> list[list[Verdict | None]]:
+        def ask() -> tuple[list[list[Verdict | None]], int]:
+            assert isinstance(self._judge, Ranker)
+            return self._judge.rank(groups), self._judge.calls
+
+        verdicts, self.calls = distributed.on_main(ask)
+        return verdicts

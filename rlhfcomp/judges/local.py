@@ -1,4 +1,4 @@
-"""The `local` judge: a causal language model, read through its probabilities of A and B."""
+"""The `local` judge: a causal language model, read through its probabilities of the two answers."""
 
 import datetime
 import math
@@ -11,7 +11,6 @@ from rlhfcomp.data.records import Prompt
 from rlhfcomp.errors import UserError
 from rlhfcomp.judges.both_orders import Answer, Unreadable
 from rlhfcomp.judges.protocol import Match
-from rlhfcomp.judges.question import write_question
 from rlhfcomp.judges.settings import LocalSettings
 from rlhfcomp.policy.batch import Batch
 from rlhfcomp.policy.batching import map_in_batches
@@ -23,8 +22,6 @@ from rlhfcomp.policy.settings import GenerationSettings, split_lora
 from rlhfcomp.policy.templates import Template, Tokens
 
 _BATCH_TOKENS = 4096
-_OPENING = "The better reply is Reply"
-"""The start of the answer is written for the model, so that its next token is the letter."""
 _LEAST_LETTER_PROBABILITY = 0.1
 
 
@@ -32,7 +29,7 @@ class LocalModel:
     def __init__(
         self, settings: LocalSettings, device: str, dtype: torch.dtype | None = None, date: datetime.date | None = None
     ) -> None:
-        self._settings = settings
+        self._settings, self._question = settings, settings.asked
         base, lora = split_lora(settings.model)
         self._model, tokenizer = load_causal_lm(base, device, dtype)
         self._tokenizer = tokenizer_of_lora(lora, tokenizer) if lora else tokenizer
@@ -48,7 +45,7 @@ class LocalModel:
         if len(bare := self._encode(Match(Prompt.from_text(""), "", ""))) >= self._window:
             raise UserError(
                 f"{settings.model} reads {self._window} tokens, and the question takes {len(bare)} before "
-                "any reply. Shorten judge.criterion, or use a model with a longer context."
+                "any reply. Shorten judge.criterion or judge.question, or use a model with a longer context."
             )
 
     def answers(self, matches: Sequence[Match]) -> Generator[tuple[int, Answer], None, None]:
@@ -71,8 +68,9 @@ class LocalModel:
         warnings = []
         if self._answered and (mean := self.health()["letter_probability"]) < _LEAST_LETTER_PROBABILITY:
             warnings.append(
-                f"{self._settings.model} gives the answers A and B only {mean:.1%} of its probability, so it "
-                "does not follow the question, and its verdicts mean little. Use an instruction-tuned model."
+                f"{self._settings.model} gives the answers {' and '.join(self._question.choices)} only {mean:.1%} of "
+                "its probability, so it does not follow the question, and its verdicts mean little. Use an "
+                "instruction-tuned model."
             )
         if self._shortened:
             warnings.append(
@@ -86,7 +84,7 @@ class LocalModel:
 
     @torch.no_grad()
     def _read(self, questions: list[Tokens]) -> list[tuple[float, float]]:
-        """For each question, the probability of A against B, and that of either against all other tokens."""
+        """For each question, the probability of one choice against the other, and of either against the rest."""
         # The questions open alike, and a `Batch` reads what they share once.
         batch = Batch(self._model, self._edit, questions, variants=[0] * len(questions), max_new_tokens=1)
         last = batch.last_context_tokens[:, None]
@@ -104,7 +102,7 @@ class LocalModel:
 
     def _too_long(self) -> Unreadable:
         return Unreadable(
-            f"Two replies did not fit in the {self._window} tokens that {self._settings.model} reads. "
+            f"The replies did not fit in the {self._window} tokens that {self._settings.model} reads. "
             "Use shorter replies, or a model with a longer context."
         )
 
@@ -122,23 +120,24 @@ class LocalModel:
         return tokens
 
     def _encode(self, match: Match) -> Tokens:
-        question = write_question(self._settings.criterion, match, self._control_tokens)
+        question, opening = self._question.about(match, self._control_tokens), self._question.opening
         if not self._template.is_chat:
-            return self._template.encode_prompt(Prompt.from_text(f"{question}\n\n{_OPENING}"))
+            return self._template.encode_prompt(Prompt.from_text(f"{question}\n\n{opening}"))
         context = self._template.render_prompt(Prompt.from_text(question))
-        return self._tokenize(context + self._template.as_written_after(context, _OPENING))
+        return self._tokenize(context + self._template.as_written_after(context, opening))
 
     def _find_letter_tokens(self) -> torch.Tensor:
-        """A row for A and one for B: the letter's token with a space in front, and without."""
-        opening, columns = self._tokenize(_OPENING), []
+        """A row for each choice: its first token with a space in front, and without."""
+        question, columns = self._question, []
+        opening = self._tokenize(question.opening)
         for space in (" ", ""):
-            a, b = (self._tokenize(_OPENING + space + letter) for letter in "AB")
+            a, b = (self._tokenize(question.opening + space + word)[: len(opening) + 1] for word in question.choices)
             if a[:-1] == b[:-1] == opening and a != b:
                 columns.append((a[-1], b[-1]))
         if not columns:
             raise UserError(
-                f"The tokenizer of {self._settings.model} has no tokens for the answers A and B. "
-                "Use another model as the judge."
+                f"The tokenizer of {self._settings.model} has no tokens for the answers "
+                f"{' and '.join(question.choices)}. Use another model as the judge."
             )
         return torch.tensor(list(dict.fromkeys(columns)), device=self._model.device).T
 

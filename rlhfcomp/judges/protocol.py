@@ -104,5 +104,10 @@ class JudgeKind(Settings):
         """What a report calls this judge beside others."""
         return self.kind
 
+    @property
+    def ranks(self) -> bool:
+        """Of a judge that only the main process builds: whether it is a `Ranker`."""
+        return False
+
     def build(self, context: JudgeContext) -> Judge:
         raise NotImplementedError

@@ -1,15 +1,16 @@
 """The keys of the judges whose own files import torch, openai or flask, which `--help` must not wait for."""
 
 from pathlib import Path
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal, Self
 
-from pydantic import Field, StringConstraints
+from pydantic import Field, StringConstraints, model_validator
 
 from rlhfcomp.config.addresses import BaseUrl, VariableName
 from rlhfcomp.config.settings import Location
 from rlhfcomp.errors import import_extra
-from rlhfcomp.judges.both_orders import BothOrdersJudge
+from rlhfcomp.judges.both_orders import BothOrdersJudge, LanguageModel
 from rlhfcomp.judges.protocol import Judge, JudgeContext, JudgeKind
+from rlhfcomp.judges.question import Question, YesOrNo
 
 USUAL_KEY_VARIABLE = "OPENAI_API_KEY"
 
@@ -43,9 +44,36 @@ class _CriterionSettings(JudgeKind):
     """What makes one reply better than another, in plain words."""
 
 
-class LocalSettings(_CriterionSettings):
+class _LanguageModelSettings(_CriterionSettings):
+    question: Words | None = None
+    """In place of a criterion: what to ask of each reply alone, such as "Is the reply cheerful?". A likelier Yes wins.
+    Small models judge far better so."""
+
+    @model_validator(mode="after")
+    def _asks_one_thing(self) -> Self:
+        if self.question and self.criterion != type(self).model_fields["criterion"].default:
+            raise ValueError("give a question or a criterion, not both.")
+        return self
+
+    @property
+    def asked(self) -> Question:
+        return YesOrNo(self.question) if self.question else Question(self.criterion)
+
+    @property
+    def ranks(self) -> bool:
+        return bool(self.question)
+
+    def _judge_from(self, model: LanguageModel) -> Judge:
+        if not self.question:
+            return BothOrdersJudge(model)
+        from rlhfcomp.judges.rating import RatingJudge
+
+        return RatingJudge(model, self.title)
+
+
+class LocalSettings(_LanguageModelSettings):
     kind: Literal["local"]
-    """A language model on this machine compares two replies."""
+    """A language model on this machine compares two replies, or rates each."""
     model: Location
     """A hub id, a folder, a LoRA's folder, a .gguf file, or demo."""
     runs_on_every_process: ClassVar[bool] = True
@@ -57,12 +85,12 @@ class LocalSettings(_CriterionSettings):
     def build(self, context: JudgeContext) -> Judge:
         from rlhfcomp.judges.local import LocalModel
 
-        return BothOrdersJudge(LocalModel(self, context.device, context.dtype, context.date))
+        return self._judge_from(LocalModel(self, context.device, context.dtype, context.date))
 
 
-class HttpSettings(_CriterionSettings):
+class HttpSettings(_LanguageModelSettings):
     kind: Literal["http"]
-    """A language model on an OpenAI-compatible server compares two replies."""
+    """A language model on an OpenAI-compatible server compares two replies, or rates each."""
     base_url: BaseUrl
     """The server's address, such as http://127.0.0.1:8000/v1."""
     model: Words
@@ -86,7 +114,7 @@ class HttpSettings(_CriterionSettings):
         import_extra("openai", "http")
         from rlhfcomp.judges.http.model import ServedModel
 
-        return BothOrdersJudge(ServedModel(self))
+        return self._judge_from(ServedModel(self))
 
 
 class HumanSettings(_CriterionSettings):

@@ -1,3 +1,5 @@
+from itertools import combinations
+
 import pytest
 import torch
 from peft import LoraConfig, get_peft_model
@@ -7,7 +9,7 @@ from rlhfcomp.errors import UserError
 from rlhfcomp.judges.both_orders import Unreadable
 from rlhfcomp.judges.local import LocalModel
 from rlhfcomp.judges.protocol import Verdict
-from rlhfcomp.judges.question import write_question
+from rlhfcomp.judges.question import Question, YesOrNo
 from rlhfcomp.judges.settings import LocalSettings
 from tests.support.judges import good_first, match, opened_judge
 from tests.support.models import CHAT_TEMPLATE, save_tiny_model, tiny_model, tiny_tokenizer
@@ -43,13 +45,30 @@ def test_a_batch_gives_the_letter_probabilities_of_plain_calls(tmp_path, archite
     layout = "<|turn|>user\n{}<|end|>\n<|turn|>assistant\n" if is_chat else "{}\n\n"
     expected = []
     for showing in SHOWINGS:
-        inputs = tokenizer(layout.format(write_question("Kindness", showing)) + OPENING, return_tensors="pt")
+        inputs = tokenizer(layout.format(Question("Kindness").about(showing)) + OPENING, return_tensors="pt")
         with torch.no_grad():
             probabilities = plain(inputs["input_ids"]).logits[0, -1].softmax(dim=0)
         a, b = (sum(probabilities[tokenizer.encode(space + x)[-1]] for space in spaces) for x in "AB")
         expected.append(float(a / (a + b)))
     assert answers(model, SHOWINGS) == pytest.approx(expected, abs=1e-4)
     assert "does not follow the question" in model.warnings()[0]
+
+
+def test_a_question_ranks_replies_by_their_plain_probabilities_of_yes(tmp_path):
+    plain, tokenizer, replies = tiny_model(), tiny_tokenizer(), ["good", "a very sad old day", "cat " * 30, "12"]
+
+    def log_odds(reply):
+        text = f"<|turn|>user\n{YesOrNo('Kind?').about(match(reply, ''))}<|end|>\n<|turn|>assistant\nAnswer:"
+        ids = tokenizer.encode(text)
+        firsts = [[tokenizer.encode(text + space + word)[len(ids)] for word in ("Yes", "No")] for space in (" ", "")]
+        logits = plain(torch.tensor([ids])).logits[0, -1]
+        yes, no = logits[torch.tensor([pair for pair in firsts if pair[0] != pair[1]])].logsumexp(dim=0)
+        return (yes - no).item()
+
+    with opened_judge(kind="local", model=save_tiny_model(tmp_path), question="Kind?") as judge:
+        [verdicts] = judge.rank([(match("", "").prompt, replies)])
+    assert verdicts == [1 if b > a else -1 for a, b in combinations(map(log_odds, replies), 2)]
+    assert judge.calls == len(replies)
 
 
 def test_a_lora_judges_as_the_model_that_it_is_merged_into(tmp_path):

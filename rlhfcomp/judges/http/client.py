@@ -3,7 +3,7 @@
 import asyncio
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from http import HTTPStatus
 from typing import Any
@@ -23,12 +23,12 @@ from rlhfcomp.judges.http.faults import (
     seconds_to_wait,
 )
 from rlhfcomp.judges.protocol import Match
-from rlhfcomp.judges.question import write_question
 from rlhfcomp.judges.settings import USUAL_KEY_VARIABLE, HttpSettings
 from rlhfcomp.progress import say
 
 _SECONDS_FOR_THE_CHECK = 10
 _FILTER_REASONS = ("content_filter", "safety", "prohibited_content", "recitation", "refusal")
+_LIKELIEST_TOKENS = 5
 _HARMLESS = Match(Prompt.from_text("Say hello."), "Hello.", "Hello there.")
 
 
@@ -39,6 +39,8 @@ class Completion:
     prompt_tokens: int
     completion_tokens: int
     """Both counts are 0 where the server reports none."""
+    alternatives: Sequence[tuple[str, Mapping[str, float]]]
+    """Each token that was written, with the log-probabilities of the likeliest in its place, if they were sent."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,8 @@ class Client:
             base_url=settings.base_url, api_key=self._key or "none", max_retries=0, timeout=None
         )
         self._options: dict[str, Any] = {"temperature": 0, "max_tokens": settings.max_tokens}
+        if settings.question:
+            self._options |= {"top_logprobs": _LIKELIEST_TOKENS, "logprobs": True}
         self.retries = self.probes = 0
 
     async def check(self) -> None:
@@ -117,7 +121,7 @@ class Client:
     async def _probe(self) -> _Failure | None:
         """Ask a harmless question, to tell a fault of the server from a fault of one pair."""
         self.probes += 1
-        outcome = await self._attempt(write_question(self._settings.criterion, _HARMLESS))
+        outcome = await self._attempt(self._settings.asked.about(_HARMLESS))
         return outcome if isinstance(outcome, _Failure) else None
 
     async def _attempt(self, question: str) -> Completion | _Failure:
@@ -183,6 +187,8 @@ class Client:
             if refused == "max_tokens":
                 self._options["max_completion_tokens"] = value
             else:
+                if refused == "logprobs":  # The count means nothing without it.
+                    self._options.pop("top_logprobs", None)
                 say(f"{self._server} refuses '{refused}', so its own default applies.")
         return refused is not None
 
@@ -229,4 +235,8 @@ def _parse_completion(choice: dict[str, Any], usage: dict[str, Any]) -> Completi
         hit_token_limit=choice.get("finish_reason") == "length",
         prompt_tokens=int(usage.get("prompt_tokens") or 0),
         completion_tokens=int(usage.get("completion_tokens") or 0),
+        alternatives=[
+            (token["token"], {other["token"]: float(other["logprob"]) for other in token.get("top_logprobs") or ()})
+            for token in (choice.get("logprobs") or {}).get("content") or ()
+        ],
     )

@@ -9,9 +9,8 @@ from typing import Any
 
 from rlhfcomp.judges.both_orders import Answer, Unreadable
 from rlhfcomp.judges.http.client import Client, Completion
-from rlhfcomp.judges.http.reading import read_verdict
+from rlhfcomp.judges.http.reading import read_probability, read_verdict, read_yes_or_no
 from rlhfcomp.judges.protocol import Match
-from rlhfcomp.judges.question import write_question
 from rlhfcomp.judges.settings import HttpSettings
 
 Arrivals = SimpleQueue[tuple[int, Answer] | None]
@@ -20,7 +19,7 @@ Arrivals = SimpleQueue[tuple[int, Answer] | None]
 class ServedModel:
     def __init__(self, settings: HttpSettings) -> None:
         self._settings, self._client = settings, Client(settings)
-        self._prompt_tokens = self._completion_tokens = self._cut_questions = 0
+        self._prompt_tokens = self._completion_tokens = self._cut_questions = self._words_alone = 0
         # Requests are coroutines, so that Ctrl-C ends them at once. Their loop has a thread of its own,
         # because in a notebook the caller's thread already runs one.
         self._loop = asyncio.new_event_loop()
@@ -51,12 +50,18 @@ class ServedModel:
         }
 
     def warnings(self) -> list[str]:
-        if not self._cut_questions:
-            return []
-        return [
-            f"In {self._cut_questions} judge calls the server counted fewer tokens than the question has "
-            "words, so it probably cut the question short. Give the server a longer context."
-        ]
+        warnings = []
+        if self._cut_questions:
+            warnings.append(
+                f"In {self._cut_questions} judge calls the server counted fewer tokens than the question has "
+                "words, so it probably cut the question short. Give the server a longer context."
+            )
+        if self._words_alone:
+            warnings.append(
+                f"In {self._words_alone} judge calls the server sent no probability of Yes, so replies with the same "
+                "answer tied. Use a server that offers logprobs and a model that answers at once, or a criterion."
+            )
+        return warnings
 
     def close(self) -> None:
         if not self._loop.is_closed():
@@ -91,7 +96,7 @@ class ServedModel:
             raise errors.exceptions[0] from None
 
     async def _ask(self, match: Match) -> Answer:
-        question = write_question(self._settings.criterion, match)
+        question = self._settings.asked.about(match)
         completion = await self._client.complete(question)
         if isinstance(completion, Unreadable):
             return completion
@@ -99,15 +104,21 @@ class ServedModel:
         self._completion_tokens += completion.completion_tokens
         # A word is at least one token. This only warns, since some servers leave cached tokens out.
         self._cut_questions += 0 < completion.prompt_tokens < len(question.split())
-        verdict = read_verdict(completion.text, match)
-        return self._explain(completion) if verdict is None else verdict
+        answer = self._read_rating(completion) if self._settings.question else read_verdict(completion.text, match)
+        return self._explain(completion) if answer is None else answer
+
+    def _read_rating(self, completion: Completion) -> float | None:
+        if (answer := read_probability(completion.alternatives)) is None:
+            answer = read_yes_or_no(completion.text)
+            self._words_alone += answer is not None
+        return answer
 
     def _explain(self, completion: Completion) -> Unreadable:
-        text = self._client.quote(completion.text)
+        text, either = self._client.quote(completion.text), self._settings.asked.either
         shown = f"One was: '{text}'." if text else "One was empty."
         if completion.hit_token_limit:
             return Unreadable(
                 f"{shown} It reached the limit of {self._settings.max_tokens} tokens before a verdict, as "
-                "a reasoning model may. Raise judge.max_tokens, or use a model that answers with A or B."
+                f"a reasoning model may. Raise judge.max_tokens, or use a model that answers with {either}."
             )
-        return Unreadable(f"{shown} Use a model that answers with A or B, or a plainer criterion.")
+        return Unreadable(f"{shown} Use a model that answers with {either}, or a plainer criterion.")

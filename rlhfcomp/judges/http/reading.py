@@ -1,6 +1,8 @@
 """Find the verdict in what a language model wrote."""
 
+import math
 import re
+from collections.abc import Mapping, Sequence
 
 from rlhfcomp.judges.protocol import Match
 
@@ -31,6 +33,9 @@ _VERDICTS = [
 ]
 _BARE = re.compile(rf"\W{{0,8}}(?:{_NOUN})?(?P<letter>(?i:[ab]|tie))\W{{0,8}}")
 _PROBABILITY_OF_A = {"a": 1.0, "b": 0.0, "tie": 0.5}
+_YES_OR_NO = re.compile(
+    r"\A\W{0,8}(?P<first>yes|no)\b|(?:^|[.:!?] )(?P<last>yes|no)\.?\Z", re.IGNORECASE | re.MULTILINE
+)
 _ECHO_CHARACTERS = 10
 
 
@@ -44,6 +49,24 @@ def read_verdict(answer: str, match: Match) -> float | None:
     for verdict in sorted(found, key=lambda verdict: -verdict.start("letter")):
         if not any(_is_quoted_from(verdict, source) for source in shown):
             return _PROBABILITY_OF_A[verdict["letter"].lower()]
+    return None
+
+
+def read_yes_or_no(answer: str) -> float | None:
+    """1 for Yes and 0 for No, as the answer's first word outside its reasoning, or else as its last sentence."""
+    found = _YES_OR_NO.search(_plain(_without_reasoning(answer)))
+    return None if found is None else float((found["first"] or found["last"]).lower() == "yes")
+
+
+def read_probability(alternatives: Sequence[tuple[str, Mapping[str, float]]]) -> float | None:
+    """That of Yes against No, if the answer opens with either. After any reasoning, it would be all but 0 or 1."""
+    for written, log_probs in alternatives:
+        if written.strip().lower() in ("yes", "no"):
+            chances = [(token.strip().lower(), math.exp(value)) for token, value in log_probs.items()]
+            yes, no = (sum(chance for token, chance in chances if token == word) for word in ("yes", "no"))
+            return yes / (yes + no) if yes + no else None
+        if re.search(r"\w", written):
+            break
     return None
 
 
