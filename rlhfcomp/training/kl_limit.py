@@ -4,7 +4,7 @@ Both rest on the KL growing about as the square of θ's length.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
@@ -34,6 +34,9 @@ _MOST_OVER_A_SQUARE = 1.5
 """A KL that grows this much faster comes from a kind of reply that the sample lacks, and no weights can make up for."""
 _NARROW_MISS = 0.92
 _MOST_GROWTH = 3
+_STEEPEST_POWER = 6.0
+_ROUGH_REPLIES, _ROUGH_RATIO, _ROUGH_POWER = 16, 2.0, 3.0
+"""A rough measurement stands if it is within this ratio, and is then corrected as if the KL grew by this power."""
 _CLOSED_BRACKET = 1.03
 _MOST_ATTEMPTS = 12
 """A limit that is still not met then lies under the model's rounding errors, and only the base model keeps to it."""
@@ -80,6 +83,7 @@ def fit_strength(
     count = min(CHECK_REPLIES, max(_FEWEST_CHECK_REPLIES, round(_CHECK_SHARE * replies_read)))
     requests, max_kl = _check_requests(job)[:count], job.recipe.max_kl
     strength, sample, too_weak, too_strong = 1.0, None, (0.0, 0.0), math.inf
+    measured: list[tuple[float, float]] = []
     for attempt in range(_MOST_ATTEMPTS):
         with advancing("Checking the KL", count, "replies") as advance:
             if sample is None or (kl := sample.kl_at(strength, advance)) is None:
@@ -89,11 +93,13 @@ def fit_strength(
         if mean <= 1e-12:  # It is so weak that rounding swallows it.
             break
         room, over = min(wanted_kl / mean, max_kl / bound), min(1.0, max_kl / bound)
-        if over >= _NARROW_MISS and (0.85 < room < 1.1 or abs(mean - wanted_kl) < max_kl / 25):
+        most_room = max(1.1, 1 + kl.std().item() / math.sqrt(count) / mean)  # A closer aim would chase noise.
+        if over >= _NARROW_MISS and (0.85 < room < most_room or abs(mean - wanted_kl) < max_kl / 25):
             # The KL falls at least in proportion to the strength, so a narrow miss needs no further measurement.
             return strength * over, mean * over**2
         too_weak, too_strong = ((strength, mean), too_strong) if room > 1 else (too_weak, strength)
-        strength *= math.sqrt(0.97 * min(room, 16))
+        measured.append((strength, mean))
+        strength *= (0.97 * min(room, 16)) ** (1 / _power_of(measured))
         if too_strong == math.inf and attempt >= _MOST_GROWTH:
             break
         if too_weak[0] and too_strong < math.inf:
@@ -102,6 +108,27 @@ def fit_strength(
             # Where a rare kind of reply takes over, the KL is far from a square, so the guess keeps off both ends.
             strength = min(max(strength, too_weak[0] * ratio**0.3), too_weak[0] * ratio**0.7)
     return too_weak
+
+
+def rough_strength(job: Job, edit_at: Callable[[float], Edit], wanted_kl: float) -> float:
+    """A strength that comes near `wanted_kl`, from a few replies. It will do between rounds, and promises no limit."""
+    requests, strength, measured = _check_requests(job)[:_ROUGH_REPLIES], 1.0, []
+    for _ in range(_MOST_GROWTH if wanted_kl else 0):
+        with advancing("Measuring the KL", len(requests), "replies") as advance:
+            mean = _Sample(job, requests, edit_at, strength, advance).kl.mean().item()
+        measured.append((strength, mean := max(mean, wanted_kl / 16)))
+        strength *= (wanted_kl / mean) ** (1 / max(_power_of(measured), _ROUGH_POWER))
+        if 1 / _ROUGH_RATIO < mean / wanted_kl < _ROUGH_RATIO:
+            break
+    return strength
+
+
+def _power_of(measured: Sequence[tuple[float, float]]) -> float:
+    """The p of KL ∝ strengthᵖ between the last two strengths. It passes 2 where a rare kind of reply takes over."""
+    if len(measured) < 2 or measured[-1][0] == measured[-2][0]:
+        return 2.0
+    (before, kl_before), (last, kl) = measured[-2:]
+    return min(max(math.log(kl / kl_before) / math.log(last / before), 2.0), _STEEPEST_POWER)
 
 
 class _Sample:

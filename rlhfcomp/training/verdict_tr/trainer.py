@@ -1,7 +1,7 @@
 """One round of `verdict-tr`, from top to bottom."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
@@ -18,7 +18,7 @@ from rlhfcomp.progress import Advance, advancing
 from rlhfcomp.runs.checkpoints import Checkpoint
 from rlhfcomp.training.background import in_background
 from rlhfcomp.training.job import Job
-from rlhfcomp.training.kl_limit import OUT_OF_REACH, TARGET_SHARE, fit_strength
+from rlhfcomp.training.kl_limit import OUT_OF_REACH, TARGET_SHARE, fit_strength, rough_strength
 from rlhfcomp.training.loop import Record, Trainer
 from rlhfcomp.training.verdict_tr.belief import GradientBelief, Observations, centre
 from rlhfcomp.training.verdict_tr.judge_model import JudgeModel, Prediction
@@ -91,7 +91,7 @@ class VerdictTR(Trainer):
         if self._job.recipe.hints and rounds_left > 1:
             # A hint draws out replies that the base model all but never writes, whose KL no Fisher matrix foretells.
             with clock("checking the KL"):
-                theta, _ = self._at_its_kl(state, replies_read=0)
+                theta = state.thetas[0] * rough_strength(self._job, self._edits_along(state), state.kl)
             state = replace(state, thetas=torch.stack([theta, state.thetas[1]]))
         state = replace(state, prompts_used=prompts_used, comparisons=state.comparisons + len(verdicts))
         return self._checkpoint(state, record, fresh)
@@ -221,15 +221,15 @@ class VerdictTR(Trainer):
         )
 
     def finish(self) -> tuple[Edit, float]:
-        theta, kl = self._at_its_kl(self._state, replies_read=sum(map(len, self._belief.rounds)))
-        self._limit_was_out_of_reach = self._state.kl > 0 and not theta.any()
-        return self._space.edit(theta), kl
+        state, replies_read = self._state, sum(map(len, self._belief.rounds))
+        edit_at = self._edits_along(state)
+        strength, kl = fit_strength(self._job, edit_at, state.kl, replies_read)
+        self._limit_was_out_of_reach = state.kl > 0 and not strength
+        return edit_at(strength), kl
 
-    def _at_its_kl(self, state: State, replies_read: int) -> tuple[Tensor, float]:
-        """The adapter, scaled until its measured KL is the one intended, and that KL."""
-        theta = state.thetas[0]
-        strength, kl = fit_strength(self._job, lambda scale: self._space.edit(scale * theta), state.kl, replies_read)
-        return strength * theta, kl
+    def _edits_along(self, state: State) -> Callable[[float], Edit]:
+        """The adapter, at any strength."""
+        return lambda strength: self._space.edit(strength * state.thetas[0])
 
     def edit_so_far(self) -> Edit | None:
         return self._space.edit(TARGET_SHARE * self._state.thetas[0]) if hasattr(self, "_state") else None
