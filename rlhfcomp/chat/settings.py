@@ -2,10 +2,13 @@
 
 from pydantic import Field
 
+from rlhfcomp.config.settings import Location
 from rlhfcomp.policy.settings import GenerationSettings, ModelSettings
 
 
 class ChatConfig(ModelSettings):
+    model: Location = Field(default_factory=str, min_length=1)
+    """The base model, if it is no longer where the run found it."""
     generation: GenerationSettings = GenerationSettings()
     """How replies are sampled."""
     port: int = Field(default=0, ge=0, le=65535)

@@ -113,7 +113,8 @@ class SampledVerdicts(VerdictSource):
     def with_extra_replies(
         self, drawn: RoundReplies, this: Round, edit: Edit, hints: Sequence[int], advance: Advance
     ) -> RoundReplies:
-        orders = self._extra_orders(this, hints) if self.waits_for_a_person else []
+        if not self.waits_for_a_person or not (orders := self._extra_orders(this, hints)):
+            return drawn
         return self._joined(drawn, orders, self._write(orders, edit, None, advance))
 
     def verdicts(self, this: Round, prompts_used: int, drawn: RoundReplies) -> list[tuple[int, int, Verdict]]:
@@ -171,7 +172,7 @@ class SampledVerdicts(VerdictSource):
 
     def _write(self, orders: list[_Order], edit: Edit, taps: Taps | None, advance: Advance = unwatched) -> list[Reply]:
         """From here on a hinted reply answers the plain prompt, for the judge and for the gradient alike."""
-        replies = self._sampler.sample([*map(self._as_sent, orders)], edit, taps, advance) if orders else []
+        replies = self._sampler.sample([*map(self._as_sent, orders)], edit, taps, advance)
         policy, pairs = self._sampler.policy, zip(orders, replies, strict=True)
         return [as_reply_to(policy, order.request.prompt, reply) if order.hint else reply for order, reply in pairs]
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from threading import Thread
 from typing import Any
 
-from flask import Flask, Response, abort, render_template, request, send_file
+from flask import Flask, Response, abort, render_template_string, request, send_file
 from werkzeug.serving import WSGIRequestHandler, make_server
 
 from rlhfcomp.errors import UserError
@@ -25,13 +25,13 @@ _HEADERS = {
 
 
 def page_app(module: str, max_request_bytes: int) -> Flask:
-    """An app for the files in the folder `page` beside that module. The caller adds its routes."""
+    """An app for the folder `page` beside that module: body.html, page.css and page.js. The caller adds its routes."""
     app = Flask(module, static_folder="page", template_folder="page")
     app.config["MAX_CONTENT_LENGTH"] = max_request_bytes
 
     @app.get("/")
     def page() -> str:
-        return render_template("index.html", token=request.args["token"])
+        return render_template_string(Path(__file__).with_name("layout.html").read_text(), token=request.args["token"])
 
     @app.get("/base.css")
     def shared_style() -> Response:
