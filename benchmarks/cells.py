@@ -2,8 +2,9 @@
 
 import json
 import os
+import re
 import resource
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -43,3 +44,8 @@ def _with_peak_memory(work: Callable[..., Figures], *arguments: Any) -> Figures:
 def table(header: list[str], rows: list[list[str]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def fill_tables(page: str, tables: Mapping[str, str]) -> str:
+    """The page, with the table under each `<!-- table: NAME -->` replaced."""
+    return re.sub(r"(<!-- table: (\w+) -->\n)(\|.*\n)*", lambda mark: f"{mark[1]}{tables[mark[2]]}\n", page)

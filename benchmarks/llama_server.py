@@ -51,11 +51,17 @@ class LlamaServer:
 
 @contextmanager
 def llama_server(
-    model: Path, threads: int = 1, slots: int = 1, loras: Sequence[Path] = (), context_per_slot: int = 512
+    model: Path,
+    threads: int = 1,
+    slots: int = 1,
+    loras: Sequence[Path] = (),
+    context_per_slot: int = 512,
+    port: int = 0,
 ) -> Iterator[LlamaServer]:
     """Each LoRA applies at scale 1, unless a request says otherwise, as in `lora=[{"id": 0, "scale": 0}]`."""
     with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        probe.bind(("127.0.0.1", port))
         port = probe.getsockname()[1]
     arguments = json.dumps([str(model), port, threads, slots, list(map(str, loras)), context_per_slot])
     with TemporaryFile("w+", errors="replace") as log:

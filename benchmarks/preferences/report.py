@@ -1,12 +1,11 @@
 """The tables and the plot, from the raw figures. Run by itself, it writes them into the manual."""
 
 import json
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from statistics import fmean, median
 
-from benchmarks.cells import Figures, table
+from benchmarks.cells import Figures, fill_tables, table
 from benchmarks.fits import panels
 from benchmarks.preferences.tasks import JUDGES, SIX
 
@@ -87,12 +86,6 @@ def _mean(cells: ByJudge, figure: str, layout: str, judges: Sequence[str] = SIX)
     return layout.format(fmean(cells[judge][figure] for judge in judges)) if cells.keys() >= {*judges} else "–"
 
 
-def with_tables(page: str, rows: Sequence[Figures]) -> str:
-    """The page, with the table under each `<!-- table: NAME -->` built anew."""
-    built = tables(rows)
-    return re.sub(r"(<!-- table: (\w+) -->\n)(\|.*\n)*", lambda mark: f"{mark[1]}{built[mark[2]]}\n", page)
-
-
 def plot(rows: Sequence[Figures], path: Path) -> None:
     curves: dict[str, dict[int, float]] = {}
     for (name, calls), cells in _entrants(rows).items():
@@ -113,5 +106,5 @@ def plot(rows: Sequence[Figures], path: Path) -> None:
 
 
 if __name__ == "__main__":
-    PAGE.write_text(with_tables(PAGE.read_text(), read_results(RESULTS)))
+    PAGE.write_text(fill_tables(PAGE.read_text(), tables(read_results(RESULTS))))
     plot(read_results(RESULTS), PAGE.parent / "images" / "preferences.png")

@@ -47,7 +47,7 @@ class _CriterionSettings(JudgeKind):
 class _LanguageModelSettings(_CriterionSettings):
     question: Words | None = None
     """In place of a criterion: what to ask of each reply alone, such as "Is the reply cheerful?". A likelier Yes wins.
-    Small models judge far better so."""
+    A small model may judge far better this way."""
 
     @model_validator(mode="after")
     def _asks_one_thing(self) -> Self:

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -6,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rlhfcomp.config.files import load
+from rlhfcomp.data.records import Prompt
 from rlhfcomp.policy.edits import Edit, LowRank
 from rlhfcomp.policy.hooks import Tap
 from rlhfcomp.policy.replies import trace_of
@@ -13,7 +15,14 @@ from rlhfcomp.progress import unwatched
 from rlhfcomp.samplers.base import build_sampler
 from rlhfcomp.samplers.requests import PromptStream
 from rlhfcomp.training.job import open_job
-from rlhfcomp.training.kl_limit import CHECK_REPLIES, _Sample, enforce_kl_limit, scale_to_kl
+from rlhfcomp.training.kl_limit import (
+    CHECK_REPLIES,
+    _Sample,
+    enforce_kl_limit,
+    fit_strength,
+    rough_strength,
+    scale_to_kl,
+)
 from rlhfcomp.training.recipe import Recipe
 from tests.support.policies import calibrated, direction, plain_kl, requests, through_peft, tiny_policy
 
@@ -85,3 +94,22 @@ def test_the_check_uses_no_held_out_prompt(parts, monkeypatch):
     monkeypatch.setattr(job.sampler, "sample", watched)
     enforce_kl_limit(job, builder, adapter, direction(adapter.dim, 0.2), max_length=0.2)
     assert asked == set(job.tuning_prompts)
+
+
+@pytest.mark.parametrize("power", [2, 4, 6])
+@pytest.mark.parametrize("first_kl", [0.3, 1.5, 8.0])
+def test_a_kl_that_grows_by_any_power_is_met_in_few_samples(monkeypatch, power, first_kl):
+    sampled, wanted = [], 1.6
+
+    def sample(job, requests, edit_at, strength, advance):
+        sampled.append(strength)
+        return SimpleNamespace(kl=torch.full([len(requests)], first_kl * strength**power), kl_at=lambda *_: None)
+
+    monkeypatch.setattr("rlhfcomp.training.kl_limit._Sample", sample)
+    prompts, recipe = [Prompt.from_text("Hello.")], SimpleNamespace(max_kl=MAX_KL, seed=0)
+    job = SimpleNamespace(recipe=recipe, tuning_prompts=prompts, held_out_prompts=prompts)
+    strength, kl = fit_strength(job, None, wanted, replies_read=0)
+    assert kl == pytest.approx(first_kl * strength**power)
+    assert kl == pytest.approx(wanted, rel=0.18)
+    assert len(sampled) <= 4
+    assert first_kl * rough_strength(job, None, wanted) ** power == pytest.approx(wanted, rel=0.4)
