@@ -13,7 +13,7 @@ from benchmarks.optimizers.report import read_results, tables
 
 Cell = tuple[Figures, Callable[[], Figures]]
 """What names a row of the results, and what measures the rest of it."""
-_STORY_JUDGES, _DUEL_SEEDS = ("glad words", "commas", "e"), range(5)
+_STORY_JUDGES = ("glad words", "commas", "e")
 
 
 def bbob_cells(functions: tuple[int, ...], instances: int) -> Iterator[Cell]:
@@ -35,15 +35,18 @@ def noisy_cells() -> Iterator[Cell]:
         yield key, partial(noisy.measure_noisy, entrant, family, n, noise)
 
 
-def duel_cells(judges: tuple[str, ...], story_model: str | None, results: Path) -> Iterator[Cell]:
+def duel_cells(judges: tuple[str, ...], story_model: str | None, seeds: int, results: Path) -> Iterator[Cell]:
     from benchmarks.optimizers import duel  # Loads transformers.
 
     for judge in judges:
         yield (key := {"part": "duel settings", "judge": judge}), partial(duel.tune_rivals, judge, story_model)
         for tuned in (row for row in read_results(results) if key.items() <= row.items()):
-            for seed in _DUEL_SEEDS:
-                work = partial(duel.measure_duels, judge, story_model, seed, tuned["settings"])
+            for seed in range(seeds):
+                work = partial(duel.measure_duels, judge, story_model, seed, {exact.OURS: {}, **tuned["settings"]})
                 yield {"part": "duel", "judge": judge, "seed": seed}, work
+        for seed in range(seeds if judge == "demo" else 0):
+            work = partial(duel.measure_duels, judge, story_model, seed, duel.LARGEST_STEPS)
+            yield {"part": "duel", "judge": f"{judge}, the rivals' largest steps", "seed": seed}, work
 
 
 def main() -> None:
@@ -52,8 +55,8 @@ def main() -> None:
         "multimodal": lambda: bbob_cells(exact.MULTIMODAL, instances=2),
         "cutest": cutest_cells,
         "noisy": noisy_cells,
-        "duel": lambda: duel_cells(_STORY_JUDGES, arguments.story_model, arguments.results),
-        "duel-demo": lambda: duel_cells(("demo",), None, arguments.results),
+        "duel": lambda: duel_cells(_STORY_JUDGES, arguments.story_model, 5, arguments.results),
+        "duel-demo": lambda: duel_cells(("demo",), None, 3, arguments.results),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=parts)

@@ -30,6 +30,8 @@ _GRIDS = {
     "zo-sign-sgd": [{"rate": rate, "decay": decay, "directions": DIM} for rate, decay in product(_RATES, (0, 0.5))],
 }
 """`duel` sets the length of the probes itself."""
+LARGEST_STEPS = {name: max(grid, key=lambda each: (each["rate"], -each["decay"])) for name, grid in _GRIDS.items()}
+"""The loss that tunes the rivals may favour steps that leave KL unspent, so on the demo model these are tried too."""
 _JUDGES = {"glad words": "benchmarks.speed.tasks:glad_words", "commas": f"{__name__}:commas", "e": f"{__name__}:es"}
 
 
@@ -56,7 +58,7 @@ def measure_duels(judge: str, story_model: str | None, seed: int, settings: dict
     """For each method: the judge calls spent, and the held-out win rate."""
     figures: dict[str, Any] = {}
     with _problems(judge, story_model, seed) as fresh:
-        for method, options in {OURS: {}, **settings}.items():
+        for method, options in settings.items():
             path = _path(problem := fresh(True), method, options, seed)
             assert problem.held_out
             marks = [path[round(share * DUELS)] for share in (SHARES if method == OURS else SHARES[-1:])]

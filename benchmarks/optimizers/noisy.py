@@ -18,11 +18,11 @@ Shape = Callable[[np.ndarray], np.ndarray]
 RIVALS = ("sign-sgd", "zo-sign-sgd")
 SWEEPS = {0.3: (32, 128), 0.05: (32,)}
 """For each temperature, in units of the first gap: the budgets, in units of n."""
-INSTANCES = {16: 12, 64: 6, 256: 3}
+INSTANCES = {16: 24, 64: 8, 256: 3}
 _TUNING_INSTANCES = {16: 8, 64: 3, 256: 1}
 """Fewer suffice in more dimensions, where instances differ less."""
 _FIRST_TUNING_INSTANCE = 100
-_PROBES, _STEPS, _DECAYS = [2.0**k for k in range(-3, 3)], [2.0**k for k in range(-4, 3)], (0.5, 0.75, 1.0)
+_PROBES, _STEPS, _DECAYS = [2.0**k for k in range(-3, 6)], [2.0**k for k in range(-4, 3)], (0.5, 0.75, 1.0)
 """Lengths are in units of the optimum's distance, which posterior-tr is not told."""
 
 

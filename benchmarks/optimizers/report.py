@@ -2,7 +2,6 @@
 
 import json
 import math
-import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import product
@@ -12,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.cells import Figures, table
+from benchmarks.cells import Figures, fill_tables, table
 from benchmarks.fits import panels
 from benchmarks.optimizers.exact import BBOB_TARGETS, ENTRANTS, MULTIMODAL, OURS, UNIMODAL, bbob_budget, cutest_budget
 from benchmarks.optimizers.noisy import FAMILIES, INSTANCES, RIVALS, SWEEPS
@@ -128,12 +127,14 @@ def _duel_table(rows: Rows) -> str:
         error = stdev(rates) / math.sqrt(len(rates)) if len(rates) > 1 else math.nan
         return f"{fmean(rates):.3f} ± {error:.3f} ({fmean(calls):.0f})"
 
+    header = ["Judge", f"{OURS}, 50% of the duels", "70%", "100%", *RIVALS]
     lines, duels = [], [row for row in rows if row["part"] == "duel"]
     for judge in dict.fromkeys(row["judge"] for row in duels):
         runs = [row for row in duels if row["judge"] == judge]
-        columns = [(method, index) for method in (OURS, *RIVALS) for index in range(len(runs[0][method]))]
-        lines.append([judge, *(cell([run[method][index] for run in runs]) for method, index in columns)])
-    return table(["Judge", f"{OURS}, 50% of the duels", "70%", "100%", *RIVALS], lines)
+        columns = [(method, index) for method in (OURS, *RIVALS) for index in range(len(runs[0].get(method, ())))]
+        cells = [cell([run[method][index] for run in runs]) for method, index in columns]
+        lines.append([judge, *[""] * (len(header) - 1 - len(cells)), *cells])
+    return table(header, lines)
 
 
 def tables(rows: Rows) -> dict[str, str]:
@@ -145,12 +146,6 @@ def tables(rows: Rows) -> dict[str, str]:
         "noisy": _noisy_table(rows),
         "duel": _duel_table(rows),
     }
-
-
-def with_tables(page: str, rows: Rows) -> str:
-    """The page, with the table under each `<!-- table: NAME -->` built anew."""
-    built = tables(rows)
-    return re.sub(r"(<!-- table: (\w+) -->\n)(\|.*\n)*", lambda mark: f"{mark[1]}{built[mark[2]]}\n", page)
 
 
 def _draw_shares(panel: Any, costs: dict[str, list[float]], total: int, limit: float) -> None:
@@ -192,6 +187,6 @@ def plot_cutest(rows: Rows, path: Path) -> None:
 
 if __name__ == "__main__":
     results = read_results(RESULTS)
-    PAGE.write_text(with_tables(PAGE.read_text(), results))
+    PAGE.write_text(fill_tables(PAGE.read_text(), tables(results)))
     plot_bbob(results, PAGE.parent / "images" / "optimizers.png")
     plot_cutest(results, PAGE.parent / "images" / "cutest.png")

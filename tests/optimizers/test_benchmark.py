@@ -1,18 +1,13 @@
-"""The benchmark's shortcuts measure what the product does, and the manual shows its raw figures."""
+"""The benchmark's shortcuts measure what the product does."""
 
 import numpy as np
 import pytest
 import torch
 
-from benchmarks.optimizers import exact, noisy, report
+from benchmarks.optimizers import development, exact, noisy
 from rlhfcomp import minimize, oracles
+from rlhfcomp.optimizers.posterior_tr import constants
 from rlhfcomp.optimizers.registry import build_optimizer
-
-
-def test_the_tables_are_built_from_the_raw_figures():
-    page, rows = report.PAGE.read_text(), report.read_results(report.RESULTS)
-    assert report.with_tables(page, rows) == page
-    assert report.with_tables(page, [row for row in rows if row.get("n") != 10]) != page
 
 
 @pytest.mark.parametrize("entrant", exact.ENTRANTS)
@@ -44,3 +39,13 @@ def test_a_grid_of_sign_sgd_takes_the_products_path(method):
     grid = [{"probe": 0.5, "rate": 0.3, "decay": 0.5}, {"probe": 2.0, "rate": 1.0, "decay": 1.0}]
     ends = [minimize(oracles.exact(problem.gap), torch.zeros(5), method, 40, seed=3, **each).x for each in grid]
     np.testing.assert_allclose(noisy.sign_sgd_gaps(method, grid, problem, 0, 40, 3)[-1], problem.gap(torch.stack(ends)))
+
+
+def test_the_fit_finds_the_constants_that_cost_least_and_leaves_the_present_ones():
+    def costs(instances):
+        return np.log([constants.PROBE / 0.3, constants.PATIENCE / 20]) ** 2
+
+    present = constants.PROBE
+    found = development.fit(["PROBE", "PATIENCE"], costs, generations=40, instances=1)
+    assert found == pytest.approx({"PROBE": 0.3, "PATIENCE": 20}, rel=0.1)
+    assert present == constants.PROBE

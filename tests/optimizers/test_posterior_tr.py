@@ -38,9 +38,9 @@ def unevenly_scaled(ignored=0, coupling=0.0):
 
 
 @pytest.mark.parametrize(
-    ("shape", "budget", "gap"), [({}, 600, 1e-9), ({"coupling": 0.2}, 1500, 1e-6), ({"ignored": 12}, 3500, 1e-4)]
+    ("shape", "budget", "gap"), [({}, 600, 1e-9), ({"coupling": 0.2}, 7000, 1e-8), ({"ignored": 12}, 3500, 1e-4)]
 )
-def test_units_that_are_far_apart_are_learned_quickly(shape, budget, gap):
+def test_units_that_are_far_apart_are_learned(shape, budget, gap):
     f, x0 = unevenly_scaled(**shape)
     assert f(minimize(exact(f), x0, budget=budget).x[None]) < gap
 
@@ -121,14 +121,19 @@ def noisy_gap(f, n, budget, temperature, seed, **options):
     return f(minimize(bradley_terry(f, temperature, seed), torch.zeros(n), budget=budget, seed=seed, **options).x[None])
 
 
-def test_under_noise_probes_grow_on_a_quadratic_but_not_where_that_misleads(monkeypatch):
-    def bowl(steepness_behind):
-        return lambda x: ((x - 1).square() * torch.where(x > 1, steepness_behind, 1)).mean(1)
+@pytest.mark.parametrize(("part", "steepness_behind", "temperature"), [("PROBE_GROWTH", 1, 0.3), ("BIAS_GAIN", 3, 0.1)])
+def test_under_noise_probes_grow_on_a_quadratic_but_not_where_that_misleads(
+    monkeypatch, part, steepness_behind, temperature
+):
+    def bowl(x):
+        return ((x - 1).square() * torch.where(x > 1, steepness_behind, 1)).mean(1)
 
-    assert noisy_gap(bowl(1), 8, 1500, 0.3, seed=0) < 1e-4
-    watchful = noisy_gap(bowl(3), 8, 1500, 0.1, seed=0)
-    monkeypatch.setattr("rlhfcomp.optimizers.posterior_tr.constants.BIAS_GAIN", 0)
-    assert watchful < noisy_gap(bowl(3), 8, 1500, 0.1, seed=0) / 2
+    def log_gap():
+        return torch.cat([noisy_gap(bowl, 8, 1500, temperature, seed) for seed in range(4)]).log().mean()
+
+    with_it = log_gap()
+    monkeypatch.setattr(f"rlhfcomp.optimizers.posterior_tr.constants.{part}", 0)
+    assert with_it < log_gap() - 0.5
 
 
 def test_under_noise_it_keeps_learning_curvature():

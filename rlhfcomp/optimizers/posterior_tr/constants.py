@@ -1,7 +1,7 @@
 """Every number that `posterior-tr` depends on. docs/posterior-tr.md says where each one enters.
 
-*Fitted* numbers were searched on development functions, and rounded. `python -m benchmarks.optimizers.development`
-measures what a change to any of them does, on problems that are never reported.
+*Fitted* numbers were searched on problems that are never reported, and rounded.
+`python -m benchmarks.optimizers.development` runs that search for any of them.
 """
 
 # Checks of the oracle
@@ -28,13 +28,7 @@ PATIENCE = 10
 TURN = 0.37
 """Fitted: the most that one step changes the axes, and how fast the steps before it fade."""
 EVIDENCE_RATE = 0.15
-"""Fitted: the weight of the latest step in the evidence that the axes, or the coordinates' units, are wrong."""
-UNITS_PRECEDENCE = 5.0
-"""Fitted: how strongly evidence of wrong units holds back the rest of the update."""
-UNITS_FADE = 4
-"""Fitted: the power of the axes' skew by which the units' update fades."""
-MOST_SKEW = 1.4
-"""Fitted: below this skew, a sweep may follow the axes themselves."""
+"""Fitted: the weight of the latest step in the evidence that the axes are wrong."""
 
 # Noisy answers. A stored duel run resumes by asking its logged questions again, so these eight must not change.
 
@@ -51,15 +45,17 @@ TRAIL_CUTS, TRAIL_GAIN, TRAIL_DECAY = 0.8, 0.35, 0.7
 
 # Noise that posterior-tr has found, and measures for itself. Rises are in logits.
 
-NOISY_TURN = 0.2
-"""Fitted: how much a sweep of pure signal changes the axes."""
-TYPICAL_HEIGHT, PRIOR_SPREAD = 5.0, 1.4
+NOISY_TURN, PERSISTENCE_GAIN = 0.24, 0.7
+"""Fitted: how much a sweep of pure signal changes the axes, and the log of the variance."""
+TYPICAL_HEIGHT, PRIOR_SPREAD = 5.0, 1.5
 """Fitted: the prior's centre for the bowl's height, and its scale in the logs of the height and the knee."""
 LAPSES = (0.01, 0.2)
 """Chosen: the chance of a wrong answer on a plain question, for a careful judge and for a careless one."""
-FIRST_GAP, FIRST_CLIMB = 2.0, 30.0
+FIRST_GAP, FIRST_CLIMB = 4.0, 30.0
 """Fitted: the most that f is taken to lie above its minimum at first, and to rise along the first probes."""
-HORIZON = 32
+HORIZON = 20
 """Fitted: a question about the probe's length must pay for itself within this many sweeps, and as many as are past."""
-PROBE_RATIO, BIAS_GAIN = 1.25, 0.4
+PROBE_GROWTH = 0.6
+"""Fitted: how fast the probes grow while nothing speaks against it."""
+PROBE_RATIO, BIAS_GAIN = 1.35, 0.45
 """Fitted: cuts are this much longer and shorter in turn. Each standard error between them shortens the probes so."""

@@ -8,7 +8,7 @@ from enum import Enum, auto
 import torch
 from torch import Tensor
 
-from rlhfcomp.estimators.geometry import reject, unit
+from rlhfcomp.estimators.geometry import unit
 from rlhfcomp.optimizers.posterior_tr import constants
 from rlhfcomp.optimizers.posterior_tr.cuts import BatchedOracle, Directions
 from rlhfcomp.optimizers.posterior_tr.frame import Frame
@@ -66,7 +66,6 @@ class Descent:
         self.x = self.start = self._centre = x
         self.step_length, self.effort = length, effort
         self._directions, self._curvature, self._whitening = directions, curvature, whitening
-        self._may_cut_axes = whitening and directions.chosen and effort == 1
         self._frame, self._scale = Frame(x), length
         """In the frame's axes times this scale, the last step had length 1."""
         self._reach = float(effort)
@@ -90,25 +89,17 @@ class Descent:
         if count == 0:
             raise BudgetExhausted
 
-        # A random cut sees only the steepest coordinates. One along an axis sees its own, whatever its unit.
-        along_axes = self._may_cut_axes and frame.units_are_wrong and count == wanted
         sweeps = (self._directions.draw(min(wanted, count - done), known) for done in range(0, count, wanted))
-        cuts = torch.ones_like(self.x).diag() if along_axes else torch.cat(list(sweeps))
+        cuts = torch.cat(list(sweeps))
         probes = cuts @ (constants.PROBE * self._reach * self.probe_axes()).T
         signs = (oracle.cut_or_tie if self._misses or previous is None else oracle.cut)(self._centre, probes)
-        tied = 1 - int(signs.count_nonzero()) / len(signs)
-        if along_axes and tied:  # A coordinate that f ignores ties too, and would look like a coarse oracle.
-            self._may_cut_axes = False
-            return self.step(oracle, check_noise)
         if not (slope := signs @ cuts).any():
             return self._leave_ties(oracle, probes)
-        self._reach *= constants.RESCALE**tied
+        self._reach *= constants.RESCALE ** (1 - int(signs.count_nonzero()) / len(signs))
 
-        gradient = measured = unit(slope if self._whitening else slope @ frame.axes)
+        gradient = unit(slope if self._whitening else slope @ frame.axes)
         if previous is not None and known is not None and self._curvature and count >= wanted:
-            if along_axes and (across := reject(measured, previous)).norm() > constants.ROUNDING:
-                gradient = unit(across)
-            frame.learn(previous, gradient, measured)
+            frame.learn(previous, gradient)
 
         # The whitened model is g·s + |s|²/2, so at any radius its trust-region step lies along -g.
         ray, wide = frame.axes @ gradient * -self._scale, previous is None

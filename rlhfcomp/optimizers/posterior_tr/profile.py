@@ -17,7 +17,10 @@ _LENGTHS, _OFFSETS = np.exp(list(product(range(-2, 3), range(-1, 2)))).T[:, :, N
 
 @dataclass(frozen=True)
 class Question:
-    """Whether a point that is `far` along a line loses to one that is `near` on its other side."""
+    """Whether a point that is `far` along a line loses to one that is `near`.
+
+    Both lie on one side of the centre, so that its own error hardly changes the answer.
+    """
 
     far: float
     near: float
@@ -30,42 +33,38 @@ class Question:
 class RiseBelief:
     """A belief, on a grid, over how f rises around the centre, in logits of the oracle's noise.
 
-    With u = (distance / knee)², the rise is height·log(1 + u) or height·u/(1 + u): a bowl that levels off, or with
-    a far knee a plain quadratic. A point that is higher by Δ loses with probability sigmoid(Δ), but for lapses.
+    With u = (distance / knee)², the rise is height·((1 + u)ᵖ - 1)/p: a quadratic bowl up to the knee. Beyond it,
+    the bowl levels off for p = -1, grows as a logarithm for p = 0, and steepens for p = 2. A point that is higher
+    by Δ loses with probability sigmoid(Δ), but for lapses.
     """
 
     def __init__(self) -> None:
         rare, common = constants.LAPSES
-        grid = product(_LOG_HEIGHTS, _LOG_KNEES, [(0, rare), (-1, rare), (0, common)])
+        grid = product(_LOG_HEIGHTS, _LOG_KNEES, [(0, rare), (-1, rare), (2, rare), (0, common)])
         log_height, log_knee, self._power, self._lapse = np.array([(h, k, *kind) for h, k, kind in grid]).T
         self._height, self._knee = np.exp(log_height), np.exp(log_knee)
         # Heavy tails let a few answers overrule the prior.
         strays = np.array([log_height - math.log(constants.TYPICAL_HEIGHT), log_knee]) / constants.PRIOR_SPREAD
         self._log_weights = -2 * np.log1p(strays**2).sum(0) - np.log(self._lapse)
         self._weights = softmax(self._log_weights)
-        self._steepest = self._knee / np.sqrt(1 - 2 * self._power)
+        self._best_probe = self._knee / np.sqrt(1 - 2 * np.minimum(self._power, 0))
+        """Where f is steepest. A bowl that steepens is no quadratic past its knee, and longer probes would mislead."""
 
     def length(self, rise: float = math.inf) -> float:
-        """The distance at which f is steepest, or has risen by `rise` if that comes first."""
-        return self._geometric_mean(self._steepest if rise == math.inf else self._reach(rise))
+        """The best length of a probe, or the distance at which f has risen by `rise` if that comes first."""
+        return self._geometric_mean(self._best_probe if rise == math.inf else self._reach(rise))
 
     def sharpness(self, probe: float) -> float:
         """The S for which a cut along a unit d answers +1 with probability Φ(S·d·(centre - optimum))."""
         return self._geometric_mean((1 - 2 * self._lapse) * self._sharpness(probe))
 
-    def first_variances(self, n: int) -> np.ndarray:
-        """Each hypothesis's guess at the variance of the optimum's place along a line, before any step."""
-        return self._reach(constants.FIRST_GAP) ** 2 / n
-
-    def best_question(self, probe: float, variance: np.ndarray | float) -> Question:
-        """The one that says most about whether `probe` should be longer. `variance` blurs the answers."""
+    def best_question(self, probe: float) -> Question:
+        """The one that says most about whether `probe` should be longer."""
         lengths = probe * _LENGTHS
-        sharpness = self._sharpness(lengths)
-        blur = np.sqrt(1 + variance * sharpness**2)
-        resolved = np.exp(np.log(blur / (1 - 2 * self._lapse) / sharpness) @ self._weights)[:, None]
+        resolved = np.exp(-np.log((1 - 2 * self._lapse) * self._sharpness(lengths)) @ self._weights)[:, None]
         offsets = np.minimum(_OFFSETS * resolved, lengths)
         far, near = lengths + offsets, lengths - offsets
-        chances = self._lapse + (1 - 2 * self._lapse) * expit((self._rise(far) - self._rise(near)) / blur)
+        chances = self._lapse + (1 - 2 * self._lapse) * expit(self._rise(far) - self._rise(near))
         # The slope of log S in log length. Near the best length, its square is the share of information that is lost.
         slope = 1 + 2 * (self._power - 1) / (1 + (self._knee / probe) ** 2)
         overall, covariance = chances @ self._weights, chances @ (self._weights * (slope - slope @ self._weights))
@@ -85,9 +84,9 @@ class RiseBelief:
         return self._height * boxcox1p((distance / self._knee) ** 2, self._power)
 
     def _reach(self, rise: float) -> np.ndarray:
-        """Never past the steepest point."""
-        steepest = self._rise(self._steepest)
-        return self._knee * np.sqrt(inv_boxcox1p(np.minimum(rise, steepest) / self._height, self._power))
+        """Never past the best probe."""
+        most = self._rise(self._best_probe)
+        return self._knee * np.sqrt(inv_boxcox1p(np.minimum(rise, most) / self._height, self._power))
 
     def _sharpness(self, probe: np.ndarray | float) -> np.ndarray:
         levelling = (1 + (probe / self._knee) ** 2) ** (self._power - 1)

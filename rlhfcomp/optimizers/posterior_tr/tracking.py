@@ -106,8 +106,7 @@ class CalibratedTracking(Tracking):
         if self._summed >= len(self.x):
             longer, shorter = self._sums / math.sqrt(self._summed)
             self._sums, self._summed = torch.zeros_like(self._sums), 0
-            if self._curvature:
-                self._learn_curvature(longer + shorter)
+            self._follow_persistence(longer + shorter)
             self._watch_bias(longer, shorter)
 
     def _ask(self, oracle: BatchedOracle, cuts: Tensor) -> Tensor:
@@ -122,11 +121,11 @@ class CalibratedTracking(Tracking):
         """Ask about the probe's length for as long as the answers are expected to pay for themselves."""
         n, rise, first = len(self.x), self._rise, self._cuts == 0
         while oracle.affordable(_REPEATS, reserve=2 * constants.CUTS_PER_STEP) == _REPEATS:
-            question = rise.best_question(self._probe, rise.first_variances(n) if first else self._variance)
+            question = rise.best_question(self._probe)
             if question.worth * oracle.affordable(constants.HORIZON * n + self._cuts) < 1:
                 break
             lines = unit(self._directions.normal(_REPEATS)) @ self._axes.T
-            signs = oracle.compare(self._centre + question.far * lines, self._centre - question.near * lines)
+            signs = oracle.compare(self._centre + question.far * lines, self._centre + question.near * lines)
             rise.learn(question, signs.tolist())
             self._limit_probe(rise.length(constants.FIRST_CLIMB) if first else self._longest_probe)
         if first:
@@ -137,17 +136,21 @@ class CalibratedTracking(Tracking):
         self._longest_probe, self._probe = longest, min(longest, self._rise.length())
         self._sharpness = self._rise.sharpness(self._probe)
 
-    def _learn_curvature(self, slope: Tensor) -> None:
-        """With the right axes, a sweep is independent of those before it. Stretch them where the slope persists."""
+    def _follow_persistence(self, slope: Tensor) -> None:
+        """With the right belief, a sweep is independent of those before it. A slope that persists shows that the
+        variance is too small, and that the axes are too short along it.
+        """
         explained, earlier = self._explained(self._sharpness), unit(self._recent_slope)
-        turn = constants.NOISY_TURN * math.sqrt(explained)
-        volume = abs(1 + turn * float(slope @ earlier))
-        self._axes = self._axes.addr(self._axes @ earlier, slope, alpha=turn) / volume ** (1 / len(slope))
+        persistence, turn = float(slope @ earlier), constants.NOISY_TURN * math.sqrt(explained)
+        self._variance *= math.exp(constants.PERSISTENCE_GAIN * math.sqrt(explained) * persistence)
+        if self._curvature:
+            volume = abs(1 + turn * persistence)
+            self._axes = self._axes.addr(self._axes @ earlier, slope, alpha=turn) / volume ** (1 / len(slope))
         self._recent_slope = slope.add(self._recent_slope, alpha=1 - explained)
 
     def _watch_bias(self, longer: Tensor, shorter: Tensor) -> None:
         """On a quadratic, probes of any length point to one optimum, and longer ones are sharper. So they grow as
-        fast as the variance shrinks, unless the longer and the shorter cuts keep disagreeing in one direction.
+        noise comes to matter, unless the longer and the shorter cuts keep disagreeing in one direction.
         """
         lengths = self._probe * constants.PROBE_RATIO, self._probe / constants.PROBE_RATIO
         strong, weak = (math.sqrt(self._explained(self._rise.sharpness(length))) for length in lengths)
@@ -155,6 +158,7 @@ class CalibratedTracking(Tracking):
         errors = math.sqrt(len(longer)) * float(disagreement @ unit(self._bias))
         self._bias += disagreement
         explained, before = self._explained(self._sharpness), self._probe
-        change = constants.LEARNING_SHARE * explained / 2 - constants.BIAS_GAIN * errors * math.sqrt(explained)
+        growth = constants.PROBE_GROWTH * explained * (1 - explained / EXPLAINED)
+        change = growth - constants.BIAS_GAIN * errors * math.sqrt(explained)
         self._limit_probe(min(self._longest_probe, before * constants.PROBE_RATIO**2) * math.exp(change))
         self._variance *= max(before / self._longest_probe, 1)  # Shorter probes point to another optimum.
