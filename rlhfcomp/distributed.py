@@ -101,4 +101,6 @@ def joined_processes() -> Iterator[None]:
     if accelerator.device.type == "cpu" and (threads := threads_to_use()):
         torch.set_num_threads(threads)
     yield
+    # A group that is still held keeps its threads, and one of them may abort the process as Python shuts down.
+    _cpu_group.cache_clear()
     accelerator.state.destroy_process_group()

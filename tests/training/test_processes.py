@@ -1,5 +1,10 @@
 """Two real processes on the CPU, under `accelerate launch`."""
 
+import subprocess
+import sys
+from itertools import takewhile
+
+import pytest
 import torch
 from safetensors.torch import load
 
@@ -23,3 +28,20 @@ def test_an_error_in_one_process_ends_both_with_its_message(project, tmp_path):
     failed = project.launch(tmp_path, "--judge.function", "rewards.py:raises", processes=2)
     assert failed.returncode != 0
     assert "Error: The reward function" in failed.stderr
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It reads the threads' names from /proc.")
+def test_no_thread_of_the_process_group_is_left_to_abort_the_exit(project, tmp_path):
+    (script := tmp_path / "threads.py").write_text(
+        "from pathlib import Path\n"
+        "from rlhfcomp import distributed\n"
+        "def has_gloo(): return any('gloo' in p.read_text() for p in Path('/proc/self/task').glob('*/comm'))\n"
+        "with distributed.joined_processes():\n"
+        "    distributed.on_main(int)\n"
+        "    assert has_gloo()\n"
+        "assert not has_gloo()\n"
+    )
+    command, environment = project.command(tmp_path, processes=2)
+    launcher = takewhile(lambda word: not word.endswith("tune_adapter.py"), command)
+    done = subprocess.run([*launcher, script], env=environment, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
