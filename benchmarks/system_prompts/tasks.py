@@ -5,11 +5,12 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from benchmarks.preferences.tasks import words
+from rlhfcomp.training.recipe import Recipe
 
 _DEMO_PROMPTS = Path(__file__).parents[2] / "recipes/demo/prompts.txt"
 _LONG_TEMPLATES = ("Write a paragraph about {}.", "Tell a friend about {}.", "What can one learn from {}?")
@@ -25,7 +26,7 @@ class Task:
     judge_calls: int = 160
     """For tuning. Choosing among the system prompts takes up to 96 more."""
     keys: Mapping[str, Any] = field(default_factory=dict)
-    """Recipe keys that keep a slow run short."""
+    """Recipe keys in which it differs from the others."""
 
 
 def ends_with_emoji(prompts: list[str], replies: list[str]) -> list[bool]:
@@ -77,6 +78,7 @@ TASKS = {
         keys={"replay.rounds": 1, "verdict_tr.extra_replies": 16},
     ),
 }
+TASKS["emoji-default-kl"] = replace(TASKS["emoji"], keys={"max_kl": Recipe.model_fields["max_kl"].default})
 
 
 def review_pairs(path: Path) -> list[dict[str, str]]:

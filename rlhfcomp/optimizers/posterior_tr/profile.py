@@ -16,7 +16,7 @@ _LENGTHS, _OFFSETS = np.exp(list(product(range(-2, 3), range(-1, 2)))).T[:, :, N
 
 
 @dataclass(frozen=True)
-class Question:
+class LengthQuestion:
     """Whether a point that is `far` along a line loses to one that is `near`.
 
     Both lie on one side of the centre, so that its own error hardly changes the answer.
@@ -58,7 +58,7 @@ class RiseBelief:
         """The S for which a cut along a unit d answers +1 with probability Φ(S·d·(centre - optimum))."""
         return self._geometric_mean((1 - 2 * self._lapse) * self._sharpness(probe))
 
-    def best_question(self, probe: float) -> Question:
+    def best_question(self, probe: float) -> LengthQuestion:
         """The one that says most about whether `probe` should be longer."""
         lengths = probe * _LENGTHS
         resolved = np.exp(-np.log((1 - 2 * self._lapse) * self._sharpness(lengths)) @ self._weights)[:, None]
@@ -69,9 +69,9 @@ class RiseBelief:
         slope = 1 + 2 * (self._power - 1) / (1 + (self._knee / probe) ** 2)
         overall, covariance = chances @ self._weights, chances @ (self._weights * (slope - slope @ self._weights))
         best = int((worth := covariance**2 / (overall * (1 - overall))).argmax())
-        return Question(far[best].item(), near[best].item(), chances[best], worth[best])
+        return LengthQuestion(far[best].item(), near[best].item(), chances[best], worth[best])
 
-    def learn(self, question: Question, signs: list[float]) -> None:
+    def learn(self, question: LengthQuestion, signs: list[float]) -> None:
         """A tie counts as half of each answer."""
         losses = (len(signs) + sum(signs)) / 2
         self._log_weights += losses * np.log(question.chances) + (len(signs) - losses) * np.log1p(-question.chances)
