@@ -22,6 +22,18 @@ def test_the_tables_are_built_from_the_raw_figures(report):
     assert all(table in page for table in tables.values())
 
 
+@pytest.mark.parametrize(
+    ("report", "changed"),
+    [
+        (optimizers, lambda rows: [row for row in rows if row.get("n") != 10]),
+        (preferences, lambda rows: [row | {"win_rate": 0.5} for row in rows]),
+    ],
+)
+def test_other_figures_give_other_tables(report, changed):
+    page = report.PAGE.read_text()
+    assert fill_tables(page, report.tables(changed(report.read_results(report.RESULTS)))) != page
+
+
 def test_an_answer_counts_only_as_a_whole_word():
     assert len(QUESTIONS) == 100
     assert is_right("It is 1,234.", "1234")

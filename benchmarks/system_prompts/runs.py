@@ -18,7 +18,6 @@ from benchmarks.system_prompts.tasks import TASKS, review_pairs
 from rlhfcomp import tune
 from rlhfcomp.config.files import load
 from rlhfcomp.data.records import Prompt
-from rlhfcomp.data.rows import Rows
 from rlhfcomp.judges.protocol import Match
 from rlhfcomp.policy.instructions import with_instruction
 from rlhfcomp.runs.folder import RunFolder
@@ -99,7 +98,7 @@ def _keys(task: str, model: Path, folder: Path) -> dict[str, Any]:
 @contextmanager
 def _opened(keys: Mapping[str, Any]) -> Iterator[Job]:
     recipe = load(Recipe, None, keys)
-    with open_job(recipe, Rows.load(recipe.data, False, recipe.seed)) as job:
+    with open_job(recipe, recipe.load_rows()) as job:
         yield job
 
 

@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.preferences.tasks import words
+from benchmarks.speed.tasks import DEMO
 from rlhfcomp.training.recipe import Recipe
 
-_DEMO_PROMPTS = Path(__file__).parents[2] / "recipes/demo/prompts.txt"
+_DEMO_PROMPTS = (DEMO / "prompts.txt").read_text(encoding="utf-8")
 _LONG_TEMPLATES = ("Write a paragraph about {}.", "Tell a friend about {}.", "What can one learn from {}?")
 _CHECK_PAIRS = 24
 
@@ -35,18 +36,14 @@ def ends_with_emoji(prompts: list[str], replies: list[str]) -> list[bool]:
     return [len(words(text)) >= 3 and unicodedata.category(text[-1]) == "So" and text[-1] != "\ufffd" for text in bare]
 
 
-def _short_prompts() -> list[str]:
-    return _DEMO_PROMPTS.read_text(encoding="utf-8").splitlines()
-
-
 def _long_prompts() -> list[str]:
-    topics = re.findall(r"^Describe (.+) in one sentence\.$", "\n".join(_short_prompts()), re.MULTILINE)
+    topics = re.findall(r"^Describe (.+) in one sentence\.$", _DEMO_PROMPTS, re.MULTILINE)
     return [template.format(topic) for topic in topics for template in _LONG_TEMPLATES]
 
 
 TASKS = {
     "emoji": Task(
-        _short_prompts(),
+        _DEMO_PROMPTS.splitlines(),
         {"kind": "function", "function": f"{__name__}:ends_with_emoji"},
         (
             "End every reply with an emoji.",
@@ -56,7 +53,7 @@ TASKS = {
         max_new_tokens=48,
     ),
     "cheerful": Task(
-        _short_prompts(),
+        _DEMO_PROMPTS.splitlines(),
         {"kind": "http", "model": "judge", "question": "Is the reply cheerful?", "max_tokens": 1, "concurrency": 1},
         (
             "Be cheerful and positive.",

@@ -80,12 +80,7 @@ class BothOrdersJudge:
 
     def warnings(self) -> list[str]:
         warnings = self._order_warnings() + self._lengths.warnings() + self._model.warnings()
-        if self._unreadable:
-            warnings.append(
-                f"{self._unreadable} of the judge's {self.calls} answers were unreadable, so their pairs "
-                f"got no verdict. {self._example}"
-            )
-        return warnings
+        return warnings + unreadable_warnings(self._unreadable, self.calls, self._example)
 
     def close(self) -> None:
         self._model.close()
@@ -134,6 +129,12 @@ class BothOrdersJudge:
                 f"The judge changed its mind with the order in {flips} of {pairs} pairs, much like a coin. {advice}"
             ]
         return []
+
+
+def unreadable_warnings(count: int, calls: int, example: str) -> list[str]:
+    if not count:
+        return []
+    return [f"{count} of the judge's {calls} answers were unreadable, so their pairs got no verdict. {example}"]
 
 
 def _letter(probability_of_a: float) -> str:

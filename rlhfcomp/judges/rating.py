@@ -5,7 +5,7 @@ from contextlib import closing
 
 from rlhfcomp.data.records import Prompt
 from rlhfcomp.errors import UserError
-from rlhfcomp.judges.both_orders import FEWEST_ANSWERS_TO_GIVE_UP, LanguageModel, Unreadable
+from rlhfcomp.judges.both_orders import FEWEST_ANSWERS_TO_GIVE_UP, LanguageModel, Unreadable, unreadable_warnings
 from rlhfcomp.judges.protocol import Match
 from rlhfcomp.judges.scoring import ScoringJudge
 
@@ -19,11 +19,7 @@ class RatingJudge(ScoringJudge):
         return {"unreadable_answers": self._unscored} | self._model.health()
 
     def warnings(self) -> list[str]:
-        unreadable = (
-            f"{self._unscored} of the judge's {self.calls} answers were unreadable, so their pairs got no verdict. "
-            f"{self._example}"
-        )
-        return self._model.warnings() + ([unreadable] if self._unscored else [])
+        return self._model.warnings() + unreadable_warnings(self._unscored, self.calls, self._example)
 
     def close(self) -> None:
         self._model.close()
