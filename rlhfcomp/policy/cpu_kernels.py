@@ -9,8 +9,10 @@ import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
+from transformers.pytorch_utils import Conv1D
 
 from rlhfcomp.policy.hooks import replacing
+from rlhfcomp.policy.linear_layers import shape_of
 
 _MOST_PACKED_BYTES = 2**30
 """Packed weights are a second copy. A model that is larger than this gains too little from it, at about a tenth."""
@@ -26,7 +28,8 @@ def packed_weights(model: PreTrainedModel) -> Iterator[None]:
     with ExitStack() as undo:
         if layers and model.get_memory_footprint() <= _MOST_PACKED_BYTES and _has_onednn_bfloat16():
             for layer in layers:
-                packed = torch.ops.mkldnn._reorder_linear_weight(layer.weight, _TYPICAL_ROWS)
+                weight = layer.weight.T.contiguous() if isinstance(layer, Conv1D) else layer.weight
+                packed = torch.ops.mkldnn._reorder_linear_weight(weight, _TYPICAL_ROWS)
                 undo.enter_context(replacing(layer, partial(_packed_linear, layer, packed)))
         yield
 
@@ -44,7 +47,7 @@ def plain_attention_for_gradients() -> Iterator[None]:
 
 def _can_be_packed(layer: nn.Module) -> bool:
     """Quantized layers are subclasses or hold tensor subclasses, and offloaded ones have a forward of their own."""
-    if type(layer) is not nn.Linear or type(layer.weight) is not nn.Parameter or "forward" in vars(layer):
+    if type(layer) not in (nn.Linear, Conv1D) or type(layer.weight) is not nn.Parameter or "forward" in vars(layer):
         return False
     return layer.weight.is_cpu and layer.weight.dtype == torch.bfloat16
 
@@ -53,9 +56,9 @@ def _has_onednn_bfloat16() -> bool:
     return torch.backends.mkldnn.is_available() and torch.ops.mkldnn._is_mkldnn_bf16_supported()
 
 
-def _packed_linear(layer: nn.Linear, packed: Tensor, inputs: Tensor) -> Tensor:
+def _packed_linear(layer: nn.Linear | Conv1D, packed: Tensor, inputs: Tensor) -> Tensor:
     if not inputs.numel():
-        return inputs.new_empty(*inputs.shape[:-1], layer.out_features)
+        return inputs.new_empty(*inputs.shape[:-1], shape_of(layer)[0])
     return torch.ops.mkldnn._linear_pointwise(inputs, packed, layer.bias, "none", [], "")
 
 
