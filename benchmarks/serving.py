@@ -25,6 +25,7 @@ from benchmarks.speed.tasks import story_openings
 from benchmarks.vllm_server import VllmServer
 from rlhfcomp.cli import export
 from rlhfcomp.config.files import load
+from rlhfcomp.config.packaged import earlier_keys
 from rlhfcomp.feedback.budgeted_judge import BudgetedJudge
 from rlhfcomp.judges.protocol import Match
 from rlhfcomp.policy.edits import BASE, Edit
@@ -104,12 +105,13 @@ def _outcomes(job: Job, base: list[list[str]], write_tuned: Write) -> list[float
 
 
 def tune_stories(model: Path, seed: int, base_url: str | None, run: Path) -> Figures:
-    """The demo's recipe on story openings. Both kinds of run are then measured in this process."""
+    """Cheerfulness on story openings. Both kinds of run are then measured in this process."""
     prompts = run.with_name("openings.txt")
     prompts.write_text("\n".join(story_openings()))
     keys = {"model": str(model), "dtype": "float32", "data": {"path": str(prompts)}, "seed": seed}
     keys |= {"budget": {"judge_calls": STORY_JUDGE_CALLS}, "evaluation": {"strengths": []}, "output_dir": str(run)}
-    recipe = load(Recipe, "demo", keys | ({"sampler": {"kind": "vllm", "base_url": base_url}} if base_url else {}))
+    keys |= {"sampler": {"kind": "vllm", "base_url": base_url}} if base_url else {}
+    recipe = load(Recipe, "demo", earlier_keys("demo"), keys | {"max_kl": 5})
     if not RunFolder(run).summary.exists():
         with redirect_stdout(sys.stderr):
             run_recipe(recipe, recipe.load_rows())

@@ -1,8 +1,8 @@
 # accelerate launch scripts/tune_adapter.py --config recipes/comparison_tr.yaml
 #
-# The paper's ComparisonTR on a small adapter of the demo model. Add --optimizer.method lazy-tr for the lazy version.
-model: demo
-data: {path: demo/prompts.txt, held_out: 64}
+# The paper's ComparisonTR on a small adapter of GPT-2. Add --optimizer.method lazy-tr for the lazy version.
+model: openai-community/gpt2
+data: {path: demo/openings.txt, held_out: 64}
 judge: {kind: function, function: demo/rewards.py:score}
 adapter: {kind: steer, dim: 12}
 replay: {rounds: 1}

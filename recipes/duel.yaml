@@ -1,8 +1,9 @@
 # accelerate launch scripts/tune_adapter.py --config recipes/duel.yaml
 #
-# The demo's task by duels, which need nothing from the policy but text. It takes far more judge calls than replay.
-model: demo
-data: {path: demo/prompts.txt, held_out: 128}
+# Makes GPT-2 more cheerful by duels, which need nothing from the policy but text.
+# It takes far more judge calls than replay.
+model: openai-community/gpt2
+data: {path: demo/openings.txt, held_out: 128}
 judge: {kind: function, function: demo/rewards.py:score}
 adapter: {kind: steer, dim: 32}
 feedback: duel

@@ -2,8 +2,8 @@
 #
 # Lets you pick the more cheerful reply, on a page whose link the run prints. Change the criterion to teach your own.
 # It takes 50 clicks to tune, and 32 more for the held-out test.
-model: demo
-data: {path: demo/prompts.txt, held_out: 32}
+model: openai-community/gpt2
+data: {path: demo/openings.txt, held_out: 32}
 judge:
   kind: human
   criterion: The better reply is the more cheerful one.

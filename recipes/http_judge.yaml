@@ -2,8 +2,8 @@
 #
 # Lets a model on an OpenAI-compatible server pick the more cheerful reply. Needs the http extra.
 # If the server wants a key, put it into OPENAI_API_KEY. docs/judges.md shows how to start a local server.
-model: demo
-data: {path: demo/prompts.txt, held_out: 64}
+model: openai-community/gpt2
+data: {path: demo/openings.txt, held_out: 64}
 judge:
   kind: http
   base_url: http://127.0.0.1:8000/v1

@@ -2,8 +2,8 @@
 #
 # Lets you pick the more cheerful reply, on a page whose link the run prints.
 # It takes at most 160 clicks: 128 for tuning, and 32 for the held-out test.
-model: demo
-data: {path: demo/prompts.txt, held_out: 32}
+model: openai-community/gpt2
+data: {path: demo/openings.txt, held_out: 32}
 judge:
   kind: human
   criterion: The better reply is the more cheerful one.

@@ -2,8 +2,8 @@
 #
 # ComparisonTR with the paper's own estimators (ComparisonGE, ComparisonHE and ComparisonRatio) and its fixed radius
 # √(epsilon / hessian_lipschitz), here 1. A step costs about 4,000 comparisons, even for these four numbers.
-model: demo
-data: {path: demo/prompts.txt, held_out: 64}
+model: openai-community/gpt2
+data: {path: demo/openings.txt, held_out: 64}
 judge: {kind: function, function: demo/rewards.py:score}
 adapter: {kind: steer, dim: 4}
 replay: {rounds: 1}

@@ -1,9 +1,9 @@
 # accelerate launch scripts/tune_adapter.py --config recipes/quantum.yaml
 #
-# ComparisonTR on the simulated quantum oracle, with a small adapter of the demo model. The budget counts the
+# ComparisonTR on the simulated quantum oracle, with a small adapter of GPT-2. The budget counts the
 # comparisons that the simulation makes, which are more than the classical method needs.
-model: demo
-data: {path: demo/prompts.txt, held_out: 64}
+model: openai-community/gpt2
+data: {path: demo/openings.txt, held_out: 64}
 judge: {kind: function, function: demo/rewards.py:score}
 adapter: {kind: steer, dim: 12}
 replay: {rounds: 1}

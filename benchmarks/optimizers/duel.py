@@ -16,6 +16,7 @@ from rlhfcomp.ablation.language import language_problems
 from rlhfcomp.ablation.measure import optimizer_on
 from rlhfcomp.ablation.problem import Problem
 from rlhfcomp.config.files import load
+from rlhfcomp.config.packaged import earlier_keys
 from rlhfcomp.optimizers.minimize import run_optimizer
 from rlhfcomp.oracles.counting import CountingOracle
 from rlhfcomp.training.recipe import Recipe
@@ -90,5 +91,5 @@ def _problems(judge: str, story_model: str | None, seed: int) -> Iterator[Callab
         if judge != "demo":
             (prompts := Path(folder, "prompts.txt")).write_text("\n".join(story_openings()))
             keys |= {"model": story_model, "data.path": str(prompts), "judge.function": _JUDGES[judge]}
-        with language_problems(load(Recipe, "duel", keys)) as fresh:
+        with language_problems(load(Recipe, "duel", earlier_keys("duel"), keys)) as fresh:
             yield fresh

@@ -1,6 +1,6 @@
 # accelerate launch scripts/ablate.py --config recipes/ablations/quick.yaml
 #
-# A first look at posterior-tr against signSGD on the demo model. One seed and 24 prompts are too few to rank them.
+# A first look at posterior-tr against signSGD on GPT-2. One seed and 24 prompts are too few to rank them.
 recipe: ../demo.yaml
 overrides: {budget.judge_calls: 128, data.held_out: 24, generation.max_new_tokens: 16}
 dims: [32]

@@ -1,4 +1,4 @@
-"""The demo's judge prefers the more cheerful reply. Copy this file to write your own."""
+"""A judge that prefers the more cheerful reply. Copy this file to write your own."""
 
 from vaderSentiment.vaderSentiment import SentimentIntensityAnalyzer
 

@@ -2,16 +2,16 @@
 
 from collections.abc import Sequence
 
-from rlhfcomp.config.flags import parse_settings
+from rlhfcomp.config.flags import parse_flags
 from rlhfcomp.timing import Stopwatch
-from rlhfcomp.training.recipe import Recipe
+from rlhfcomp.training.recipe import Recipe, load_recipe
 
 DESCRIPTION = "Tune a small adapter from a judge's preferences, test it on held-out prompts, and save it as a LoRA."
 
 
 def run(argv: Sequence[str]) -> None:
     clock = Stopwatch()
-    recipe = parse_settings(Recipe, argv, "rlhfcomp tune", DESCRIPTION)
+    recipe = load_recipe(*parse_flags(Recipe, argv, "rlhfcomp tune", DESCRIPTION))
     rows = recipe.load_rows()
 
     # torch and transformers take seconds to import, so the recipe and the data are checked first.

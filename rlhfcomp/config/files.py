@@ -2,6 +2,7 @@
 
 from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from collections.abc import Mapping
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +19,11 @@ _SELECTORS = ("kind", "method")
 _FREE_FORM = ("options", "overrides")
 
 
-def load(settings: type[S], path: str | Path | None, overrides: Mapping[str, Any]) -> S:
-    """The settings in the file, if any, with `overrides` applied. Their keys may be dotted or nested."""
+def load(settings: type[S], path: str | Path | None, *overrides: Mapping[str, Any]) -> S:
+    """The settings in the file, if any, with `overrides` applied in turn. Their keys may be dotted or nested."""
     written, file = read_recipe(path)
-    source = f"{file.path}{' and the keys given beside it' if overrides else ''}" if file else "the settings"
-    return validate(settings, merge(written, nest(overrides)), source, file)
+    source = f"{file.path}{' and the keys given beside it' if any(overrides) else ''}" if file else "the settings"
+    return validate(settings, reduce(merge, map(nest, overrides), written), source, file)
 
 
 def read_recipe(name: str | Path | None) -> tuple[dict[str, Any], RecipeFile | None]:
@@ -116,6 +117,9 @@ def merge(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, An
     merged = dict(base)
     for key, new in overrides.items():
         old = merged.get(key)
+        if isinstance(old, Mapping) and isinstance(new, Mapping) and old.get("kind") == "reward_model":
+            # The demo's judge was once a function, and commands still replace it by naming only their own.
+            new = {"kind": "function", **new} if "function" in new else new
         if isinstance(old, Mapping) and isinstance(new, Mapping) and not _switches(old, new):
             new = merge(old, new)
         merged[key] = new

@@ -1,12 +1,34 @@
 """The recipes that come with the package."""
 
 from pathlib import Path
+from typing import Any
 
 from rlhfcomp.errors import UserError, suggest
 
 _PACKAGE = Path(__file__).parents[1]
 # A wheel carries the recipes inside the package. A checkout has them beside it.
 RECIPES = _PACKAGE / "recipes" if (_PACKAGE / "recipes" / "demo.yaml").is_file() else _PACKAGE.parent / "recipes"
+
+_SMOLLM = {"model": "demo", "data.path": "demo/prompts.txt"}
+_KEYS_UNTIL_FORMAT_3: dict[str, dict[str, Any]] = {
+    **dict.fromkeys(
+        ["comparison_tr", "duel", "fifty_clicks", "http_judge", "human_judge", "paper", "quantum"], _SMOLLM
+    ),
+    "dataset": {"model": "demo"},
+    "local_judge": _SMOLLM | {"judge.model": "demo"},
+    "demo": {
+        **_SMOLLM,
+        "judge": {"kind": "function", "function": "demo/rewards.py:score"},
+        "generation.temperature": 0.7,
+        "budget.judge_calls": 1024,
+    },
+}
+
+
+def earlier_keys(name: str | Path) -> dict[str, Any]:
+    """The keys in which a packaged recipe differed until format 3. There are none for a user's own file."""
+    path = find_recipe(name).resolve()
+    return _KEYS_UNTIL_FORMAT_3.get(path.stem, {}) if path.parent == RECIPES.resolve() else {}
 
 
 def packaged_recipes() -> dict[str, Path]:

@@ -96,6 +96,8 @@ class SampledText(str):
     """A sampled reply. Tokenizing it again need not give its `token_ids`, which TRL's reward functions read."""
 
     token_ids: tuple[int, ...]
+    continues_prompt: bool
+    """Whether it goes on with the prompt's own text, as a model without a chat template does."""
 
 
 def reply_text(message: Message) -> str:

@@ -22,6 +22,8 @@ Encoding = dict[str, list[int]]
 _BATCH_TOKENS = 4096
 _HEAD_WEIGHTS = {"score.weight", "classifier.weight", "classifier.out_proj.weight"}
 _GOOD_LABELS = {"positive", "pos", "good", "chosen", "preferred", "helpful", "harmless", "safe", "nontoxic"}
+_PAIR_LABELS = {"entailment", "equivalent", "duplicate", "relevant"}
+"""A model with one of these labels was trained on two texts. So was a reranker, which has a single output."""
 
 
 class RewardModel:
@@ -36,6 +38,8 @@ class RewardModel:
         self._date = date
         self._include_prompt = settings.include_prompt
         self._label = _choose_label(self._model.config.id2label, settings)
+        labels = {name.lower() for name in self._model.config.id2label.values()}
+        self._classifies_one_text = len(labels) > 1 and not labels & _PAIR_LABELS
         config = self._model.config.get_text_config()
         # A decoder finds the last token by its config's pad token, so no other may pad.
         self._pad = config.pad_token_id
@@ -51,7 +55,8 @@ class RewardModel:
 
     def _fit(self, prompt: Prompt, reply: str) -> Encoding:
         """Cut the start of the prompt until the text fits. The reply loses its end only if it is too long alone."""
-        while (excess := _length(encoding := self._encode(prompt, reply)) - self._window) > 0:
+        joined = self._classifies_one_text and getattr(reply, "continues_prompt", False)
+        while (excess := _length(encoding := self._encode(prompt, reply, joined)) - self._window) > 0:
             first, *rest = prompt.messages
             if self._include_prompt and len(rest) >= 2:
                 prompt = replace(prompt, messages=tuple(rest if first.role == "system" else rest[1:]))
@@ -69,13 +74,15 @@ class RewardModel:
         total = len(self._tokenizer(text, add_special_tokens=False, verbose=False)["input_ids"])
         return max(1, len(text) * tokens // max(1, total))
 
-    def _encode(self, prompt: Prompt, reply: str) -> Encoding:
+    def _encode(self, prompt: Prompt, reply: str, joined: bool) -> Encoding:
         tokenizer = self._tokenizer
         if not self._include_prompt:
             encoding = tokenizer(reply, verbose=False)
         elif tokenizer.chat_template:
             text = render_chat(tokenizer, prompt.with_reply(reply), run_date=self._date)
             encoding = tokenizer(text, add_special_tokens=False, verbose=False)
+        elif joined:
+            encoding = tokenizer(prompt.text + reply, verbose=False)
         elif tokenizer.sep_token:
             encoding = tokenizer(prompt.text, reply, verbose=False)
         else:

@@ -215,7 +215,7 @@ class Template:
         if self.is_chat:
             text = text.rstrip() if prompt.has_started_reply else text.strip()
         sampled = SampledText(text)
-        sampled.token_ids = tokens
+        sampled.token_ids, sampled.continues_prompt = tokens, not self.is_chat and prompt.is_plain
         return sampled
 
     def ends_inside_reasoning(self, context: Tokens, tokens: Tokens) -> bool:

@@ -7,7 +7,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from rlhfcomp.errors import UserError
-from rlhfcomp.storage import read_record
+from rlhfcomp.storage import FORMAT_VERSION, read_record
 
 USE_ANOTHER_FOLDER = "give another folder with --output_dir"
 
@@ -33,6 +33,13 @@ class RunFolder:
         return (
             self.adapter.exists() or any(self.path.glob("verdicts*.jsonl")) or any(self.checkpoints.glob("round-001.*"))
         )
+
+    def first_format(self) -> int:
+        """The format of the release that began the run. Today's, if the folder holds no run yet."""
+        if not (self.holds_work() and self.manifest.exists()):
+            return FORMAT_VERSION
+        manifest = read_record(self.manifest)
+        return manifest.get("first_format", manifest["format_version"])
 
     @contextmanager
     def locked(self) -> Iterator[None]:

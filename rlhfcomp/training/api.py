@@ -9,12 +9,12 @@ from typing import Any
 from torch import nn
 from transformers import AutoTokenizer, PreTrainedModel, PreTrainedTokenizerBase
 
-from rlhfcomp.config.files import load, merge, nest
+from rlhfcomp.config.files import merge, nest
 from rlhfcomp.config.plugins import IN_MEMORY, referring_to_functions
 from rlhfcomp.data.rows import Rows
 from rlhfcomp.errors import UserError
 from rlhfcomp.training.job import InMemory
-from rlhfcomp.training.recipe import Recipe
+from rlhfcomp.training.recipe import Recipe, load_recipe
 from rlhfcomp.training.run import run_recipe
 
 
@@ -48,7 +48,7 @@ def tune(
         if tables:
             keys["data"] = data | dict.fromkeys(tables, IN_MEMORY)
 
-        recipe = load(Recipe, config, keys)
+        recipe = load_recipe(config, keys)
         return run_recipe(recipe, _rows(recipe, tables), InMemory(model))
 
 

@@ -32,7 +32,8 @@ def save_plan(folder: RunFolder, recipe: Recipe, fingerprint: str, plan: Sequenc
     if not folder.holds_work():  # A calibration that is left over may be from another recipe.
         shutil.rmtree(folder.checkpoints, ignore_errors=True)
     manifest = {"finished": finished, "recipe": recipe.model_dump(mode="json"), "data": fingerprint}
-    write_record(folder.manifest, manifest | {"plan": [asdict(planned) for planned in plan]})
+    manifest |= {"first_format": folder.first_format(), "plan": [asdict(planned) for planned in plan]}
+    write_record(folder.manifest, manifest)
 
 
 def continued_recipe(folder: RunFolder, recipe: Recipe) -> Recipe:

@@ -2,6 +2,8 @@
 
 import datetime
 import os
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, Self
 
 from pydantic import (
@@ -16,6 +18,8 @@ from pydantic import (
 
 from rlhfcomp.adapters.kinds import AnyAdapterSettings
 from rlhfcomp.adapters.settings import LearnedSettings
+from rlhfcomp.config.files import load
+from rlhfcomp.config.packaged import earlier_keys
 from rlhfcomp.config.plugins import locate_reference
 from rlhfcomp.config.settings import Settings
 from rlhfcomp.config.validation import validate
@@ -219,6 +223,14 @@ class Recipe(ModelSettings):
         if self.adapter.start:
             raise ValueError(f"{lora} is a LoRA, and so is adapter.start. Merge one into the model, or leave one out.")
         return self.model_copy(update={"model": base, "adapter": self.adapter.model_copy(update={"start": lora})})
+
+
+def load_recipe(config: str | Path | None, overrides: Mapping[str, Any]) -> Recipe:
+    """A run that began under an earlier version of a packaged recipe goes on under that version."""
+    recipe = load(Recipe, config, overrides)
+    if config and RunFolder(Path(recipe.output_dir).expanduser()).first_format() <= 3:
+        return load(Recipe, config, earlier_keys(config), overrides)
+    return recipe
 
 
 def stored_recipe(folder: RunFolder) -> Recipe:
