@@ -11,164 +11,162 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-import torch
-
-from benchmarks.cells import Figures
-from benchmarks.preferences import tasks
-from benchmarks.preferences.development import DEVELOPMENT_RULES
+from benchmarks.cells import Figures, kept
+from benchmarks.preferences import trl_rivals
+from benchmarks.preferences.jobs import Inputs, Job, job_named
+from rlhfcomp.config.files import nest
 from rlhfcomp.data.records import Prompt
 from rlhfcomp.data.rows import Rows
 from rlhfcomp.evaluation.metrics import repetition
 from rlhfcomp.judges.function import as_scorer
-from rlhfcomp.judges.protocol import Match
 from rlhfcomp.judges.scoring import ScoringJudge
-from rlhfcomp.policy.edits import BASE, Edit, LowRank
-from rlhfcomp.policy.hooks import Taps
+from rlhfcomp.policy.edits import BASE, Edit
+from rlhfcomp.policy.instructions import as_reply_to, with_instruction
 from rlhfcomp.policy.loading import load_causal_lm
 from rlhfcomp.policy.lora_files import read_lora
-from rlhfcomp.policy.policy import Policy
+from rlhfcomp.policy.policy import open_policy
 from rlhfcomp.policy.replies import Reply
-from rlhfcomp.progress import Advance, unwatched
-from rlhfcomp.samplers.base import SAMPLERS
+from rlhfcomp.policy.settings import GenerationSettings
+from rlhfcomp.runs.folder import RunFolder
 from rlhfcomp.samplers.in_process import InProcessSampler
 from rlhfcomp.samplers.requests import PromptStream, Request
 from rlhfcomp.seeds import derive_seed
-from rlhfcomp.storage import write_atomically
 from rlhfcomp.timing import Stopwatch
-from rlhfcomp.training.job import InMemory, Job, open_job
-from rlhfcomp.training.recipe import Recipe
+from rlhfcomp.training.job import InMemory
+from rlhfcomp.training.recipe import Recipe, stored_recipe
 from rlhfcomp.training.run import run_recipe
 
-KL, KL_TOLERANCE = 4.0, 0.5
-_PROBE_REPLIES = 64
+_KL_REPLIES = 64
+_KL_TOLERANCE = 0.12
 _MOST_RESCALINGS = 4
+_FEWEST_STORY_REPLIES = 512
+"""The story model is so quick that it answers each held-out prompt several times."""
 
 
 @dataclass(frozen=True)
 class Setting:
     """What an entrant is measured on."""
 
-    prompts: tasks.Prompts
-    judge: str
-    reward_model: str
-    """The folder of the transformer judge."""
+    job_name: str
+    inputs: Inputs
     output: Path
     seed: int = 0
 
-
-class _BaseOnceSampler(InProcessSampler):
-    """All entrants face the same held-out replies of the base model, so those are written once and kept."""
-
-    folder: Path
-    held_out: set[str]
-
-    def sample(
-        self, requests: Sequence[Request], edit: Edit = BASE, taps: Taps | None = None, advance: Advance = unwatched
-    ) -> list[Reply]:
-        questions = [(request.prompt.text, request.seed) for request in requests]
-        if edit.layers or taps is not None or not self.held_out.issuperset(text for text, _ in questions):
-            return super().sample(requests, edit, taps, advance)
-        path = self.folder / f"base-replies-{derive_seed(questions)}.json"
-        if not path.exists():
-            write_atomically(path, json.dumps([reply.tokens for reply in super().sample(requests)]).encode())
-        kept = zip(requests, json.loads(path.read_text()), strict=True)
-        return [self._as_reply(request, tuple(tokens)) for request, tokens in kept]
+    def job(self) -> Job:
+        return job_named(self.job_name, self.inputs)
 
 
 def tune(setting: Setting, calls: int, keys: dict[str, Any], folder: Path) -> Figures:
-    """A whole run. Its seconds are the processor's, for all but loading and the held-out evaluation."""
-    recipe, rows, given = _parts(setting, budget={"judge_calls": calls}, output_dir=str(folder), **keys)
+    """A whole run. Its seconds are the processor's, for all but loading and evaluating.
+
+    Its own evaluation gets two prompts, since `evaluate` measures every entrant alike.
+    """
+    job = setting.job()
+    recipe = {"model": job.model, "data.path": "benchmark", "judge": {"kind": "function", "function": "job:score"}}
+    recipe |= {"generation": job.generation, "hint": job.hint, "budget.judge_calls": calls, "seed": setting.seed}
+    recipe |= {"evaluation.strengths": [], "output_dir": str(folder), **keys}
+    rows = Rows(*([*map(Prompt.from_text, part)] for part in (job.tuning, job.held_out[:2])))
+    judge = ScoringJudge(as_scorer(job.score, setting.job_name), setting.job_name)
+    given = InMemory(load_causal_lm(job.model, "cpu", job.dtype), judge)
+    settings = Recipe.model_validate(nest({key: value for key, value in recipe.items() if value is not None}))
     with redirect_stdout(sys.stderr):
-        summary = run_recipe(recipe, rows, given, Stopwatch(time.process_time))
+        summary = run_recipe(settings, rows, given, Stopwatch(time.process_time))
     phases = summary["seconds_by_phase"]
-    seconds = summary["seconds"] - phases["loading"] - phases["evaluating"]
-    return {"seconds": seconds, "judge_calls": summary["judge_calls"], **_headline(summary["held_out"])}
-
-
-def evaluate_at_kl(setting: Setting, folder: Path) -> Figures:
-    """A saved LoRA, scaled until its KL on the held-out prompts is within the tolerance."""
-    with _job(setting) as job:
-        lora = read_lora(folder, job.policy.model)
-
-        def scaled(scale: float) -> Edit:
-            return Edit({name: LowRank(part.down, scale * part.up) for name, part in lora.items()}, changes_cache=True)
-
-        # A few replies to tuning prompts find the scale roughly, at a third of the cost.
-        scale, probes = 1.0, PromptStream(job.tuning_prompts, "scale").first(_PROBE_REPLIES)
-        for _ in range(_MOST_RESCALINGS):
-            kl = job.policy.kl_from_base(job.sampler.sample(probes, scaled(scale), taps={})).mean().item()
-            scale *= math.sqrt(KL / kl)
-            if abs(math.log(kl / KL)) < 0.4:
-                break
-        for _ in range(_MOST_RESCALINGS):
-            figures = _headline(job.evaluate(scaled(scale)).figures) | {"scale": scale}
-            if abs(figures["kl"] - KL) <= KL_TOLERANCE:
-                break
-            scale *= math.sqrt(KL / figures["kl"])
-    return figures
-
-
-def evaluate_system_prompt(setting: Setting) -> Figures:
-    """The base model, told the preference in one sentence. Its KL is whatever it comes to."""
-    with _job(setting) as job:
-        policy, told = job.policy, f"{tasks.SYSTEM_PROMPT} {tasks.INSTRUCTIONS[setting.judge]}"
-        prompted = Policy(
-            policy.model, policy.template.tokenizer, policy.settings.model_copy(update={"system_prompt": told})
-        )
-        prompts = enumerate(job.held_out_prompts)
-        requests = [Request(prompt, derive_seed(setting.seed, "held-out", index)) for index, prompt in prompts]
-        base, replies = job.sampler.sample(requests), InProcessSampler(prompted).sample(requests, taps={})
-        pairs = list(zip(base, replies, strict=True))
-        judge = next(iter(job.held_out_judges.values()))
-        verdicts = judge.decide([Match(before.prompt, before.text, after.text) for before, after in pairs])
-        kl = policy.kl_from_base([replace(after, context=before.context) for before, after in pairs])
     return {
-        "win_rate": fmean((verdict + 1) / 2 for verdict in verdicts if verdict is not None),
-        "kl": kl.mean().item(),
-        "repetition": fmean(repetition(reply.tokens) for reply in replies),
-        "tokens": fmean(len(reply.tokens) for reply in replies),
+        "seconds": summary["seconds"] - phases["loading"] - phases["evaluating"],
+        "judge_calls": summary["judge_calls"],
+        "max_new_tokens": stored_recipe(RunFolder(folder)).generation.reply_tokens,
+        "tuning_kl": summary["tuning_kl"],
     }
 
 
-def _headline(held_out: Figures) -> Figures:
-    tuned = {"repetition": held_out["repetition"]["tuned"], "tokens": held_out["length"]["tuned"]}
-    return {"win_rate": held_out["win_rate"], "kl": held_out["kl"], **tuned}
+def tune_and_evaluate(setting: Setting, calls: int, keys: dict[str, object], folder: Path) -> Figures:
+    figures = kept(folder / "trained.json", tune, setting, calls, keys, folder / "run")
+    if setting.job_name == "random":
+        return figures
+    return figures | evaluate(setting, folder / "run/adapter", None, figures["max_new_tokens"])
+
+
+def train_grpo(setting: Setting, calls: int, rate: float, folder: Path) -> Figures:
+    return trl_rivals.train_grpo(setting.job(), calls, rate, folder)
+
+
+def train_dpo(setting: Setting, ours: Path, rate: float, folder: Path) -> Figures:
+    return trl_rivals.train_dpo(setting.job(), ours / "run/verdicts.jsonl", rate, folder)
+
+
+def evaluate(setting: Setting, adapter: Path, kl: float | None, max_new_tokens: int | None) -> Figures:
+    """A saved LoRA. With `kl`, it is first scaled until it has that KL on tuning prompts."""
+    with _opened(setting, max_new_tokens) as (job, sampler):
+        edit, scale = Edit(read_lora(adapter, sampler.policy.model), changes_cache=True), 1.0
+        probes = PromptStream([*map(Prompt.from_text, job.tuning)], "scale").first(_KL_REPLIES)
+        for _ in range(_MOST_RESCALINGS if kl else 0):
+            ratio = (kl or 0) / _kl_of(sampler, sampler.sample(probes, edit.scaled(scale), taps={}), edit.scaled(scale))
+            scale *= math.sqrt(ratio)
+            if abs(math.log(ratio)) < 2 * _KL_TOLERANCE:
+                break
+        replies = sampler.sample(_requests(setting, job, "tuned"), edit := edit.scaled(scale), taps={})
+        figures = _against_base(setting, job, sampler, replies, adapter.parent)
+        return figures | {"kl": _kl_of(sampler, replies, edit), "scale": scale}
+
+
+def evaluate_system_prompt(setting: Setting, instruction: str, folder: Path) -> Figures:
+    """The base model, told the preference. Its KL is whatever it comes to."""
+    with _opened(setting, None) as (job, sampler):
+        policy, plain = sampler.policy, _requests(setting, job, "tuned")
+        told = [replace(request, prompt=with_instruction(policy, request.prompt, instruction)) for request in plain]
+        sampled = zip(plain, sampler.sample(told, taps={}), strict=True)
+        replies = [as_reply_to(policy, request.prompt, reply) for request, reply in sampled]
+        kl = policy.kl_from_base(replies[:_KL_REPLIES]).mean().item()
+        return _against_base(setting, job, sampler, replies, folder) | {"kl": kl}
+
+
+def _against_base(
+    setting: Setting, job: Job, sampler: InProcessSampler, replies: Sequence[Reply], folder: Path
+) -> Figures:
+    """Each reply meets base replies with independent noise, and for comparison one that shares its noise."""
+    prompts = [reply.prompt.text for reply in replies]
+
+    def base_scores(noise: str) -> list[float]:
+        def write() -> Figures:
+            return {"texts": [reply.text for reply in sampler.sample(_requests(setting, job, noise), BASE)]}
+
+        name = derive_seed(job.model, prompts, sampler.policy.settings.model_dump_json(), noise)
+        return job.score(prompts, kept(setting.output / "base-replies" / f"{name}.json", write)["texts"])
+
+    def win_rate(base: list[float]) -> float:
+        return fmean((ours > theirs) + (ours == theirs) / 2 for ours, theirs in zip(scores, base, strict=True))
+
+    scores = job.score(prompts, [reply.text for reply in replies])
+    rows = [
+        {"prompt": reply.prompt.text, "reply": reply.text, "score": s} for reply, s in zip(replies, scores, strict=True)
+    ]
+    (folder / "replies.jsonl").write_text("".join(f"{json.dumps(row)}\n" for row in rows))
+    independent = [base_scores(f"base {number}") for number in range(job.base_replies)]
+    return {
+        "win_rate": fmean(map(win_rate, independent)),
+        **({"shared_noise_win_rate": win_rate(base_scores("tuned"))} if job.system_prompt else {}),
+        "score": fmean(scores),
+        "base_score": fmean(map(fmean, independent)),
+        "repetition": fmean(repetition(reply.tokens) for reply in replies),
+        "tokens": fmean(len(reply.tokens) for reply in replies),
+        "replies": len(replies),
+    }
+
+
+def _kl_of(sampler: InProcessSampler, replies: Sequence[Reply], edit: Edit) -> float:
+    some = replies[: 2 * _KL_REPLIES]
+    return max(1e-6, (sampler.policy.kl_from_base(some) - sampler.policy.rounding_kl(some, edit)).mean().item())
+
+
+def _requests(setting: Setting, job: Job, noise: str) -> list[Request]:
+    repeats = -(-_FEWEST_STORY_REPLIES // len(job.held_out)) if job.model == setting.inputs.story_model else 1
+    return [Request(Prompt.from_text(text), derive_seed(noise, i)) for i, text in enumerate(job.held_out * repeats)]
 
 
 @contextmanager
-def _job(setting: Setting) -> Iterator[Job]:
-    with open_job(*_parts(setting)) as job:
-        yield job
-
-
-def _parts(setting: Setting, **keys: Any) -> tuple[Recipe, Rows, InMemory]:
-    _BaseOnceSampler.folder, _BaseOnceSampler.held_out = setting.output, set(setting.prompts.held_out)
-    SAMPLERS["in_process"] = f"{__name__}:{_BaseOnceSampler.__name__}"
-    generation = {"max_new_tokens": tasks.MAX_NEW_TOKENS, "temperature": tasks.TEMPERATURE}
-    recipe: dict[str, Any] = {"model": "demo", "data": {"path": "benchmark"}, "seed": setting.seed}
-    recipe |= {"generation": generation | {"system_prompt": tasks.SYSTEM_PROMPT}, **_judge_keys(setting), **keys}
-    recipe["evaluation"] = {**recipe.get("evaluation", {}), "strengths": []}
-    rows = Rows(*([*map(Prompt.from_text, part)] for part in (setting.prompts.tuning, setting.prompts.held_out)))
-    judge = None
-    if rule := (tasks.RULES | DEVELOPMENT_RULES).get(setting.judge):
-        judge = ScoringJudge(as_scorer(rule.reward_function(setting.prompts), setting.judge), setting.judge)
-    return Recipe.model_validate(recipe), rows, InMemory(load_causal_lm("demo", "cpu", torch.bfloat16), judge)
-
-
-def _judge_keys(setting: Setting) -> dict[str, Any]:
-    def function(name: str) -> dict[str, str]:
-        return {"kind": "function", "function": f"{tasks.__name__}:{name}"}
-
-    match setting.judge:
-        case "transformer":
-            return {"judge": {"kind": "reward_model", "model": setting.reward_model, "include_prompt": False}}
-        case "noisy pairs":
-            options = {"error_rate": 0.2, "seed": setting.seed}
-            return {
-                "judge": {"kind": "custom", "factory": f"{tasks.__name__}:erring_judge", "options": options},
-                "evaluation": {"judge": function("no_echo"), "ask_tuning_judge": False},
-            }
-        case "random":
-            return {"judge": function("random_scores")}
-        case _:  # A rule needs the reference answers, so it is handed over in memory.
-            return {"judge": function("in_memory")}
+def _opened(setting: Setting, max_new_tokens: int | None) -> Iterator[tuple[Job, InProcessSampler]]:
+    job = setting.job()
+    generation = GenerationSettings(**{"max_new_tokens": max_new_tokens, **job.generation})
+    with open_policy(*load_causal_lm(job.model, "cpu", job.dtype), generation) as policy:
+        yield job, InProcessSampler(policy)

@@ -10,7 +10,8 @@ from typing import Any
 
 import torch
 
-from benchmarks.preferences.tasks import MAX_NEW_TOKENS, RULES, SYSTEM_PROMPT, TEMPERATURE, Prompts
+from benchmarks.preferences.jobs import Job
+from benchmarks.preferences.tasks import TEMPERATURE
 from rlhfcomp.errors import import_extra
 from rlhfcomp.policy.cpu_kernels import plain_attention_for_gradients
 from rlhfcomp.policy.loading import load_causal_lm
@@ -19,38 +20,39 @@ from rlhfcomp.seeds import derive_seed
 _REPLIES_PER_PROMPT = 4
 _REPLIES_PER_STEP = 16
 _DPO_STEPS = 32
-_SYSTEM = {"role": "system", "content": SYSTEM_PROMPT}
 
 
-def train_grpo(prompts: Prompts, judge: str, calls: int, rate: float, folder: Path) -> dict[str, Any]:
+def train_grpo(job: Job, calls: int, rate: float, folder: Path) -> dict[str, Any]:
     """Saves the adapter in `folder`. Returns the training's processor seconds, and its judge calls."""
-    trl, score, spent = import_extra("trl", "benchmark"), RULES[judge].reward_function(prompts), 0
+    trl, spent = import_extra("trl", "benchmark"), 0
 
     def reward(prompts: list[Any], completions: list[Any], **_: Any) -> list[float]:
         nonlocal spent
         spent += len(completions)
-        return score(*([messages[-1]["content"].strip() for messages in side] for side in (prompts, completions)))
+        return job.score([*map(_text_of, prompts)], [*map(_text_of, completions)])
 
     config = trl.GRPOConfig(
         **_shared_options(rate, folder),
         max_steps=calls // _REPLIES_PER_STEP,
         per_device_train_batch_size=_REPLIES_PER_STEP,
         num_generations=_REPLIES_PER_PROMPT,
-        max_completion_length=MAX_NEW_TOKENS,
+        max_completion_length=job.max_new_tokens,
         temperature=TEMPERATURE,
     )
-    rows = [{"prompt": [_SYSTEM, {"role": "user", "content": text}]} for text in prompts.tuning]
-    return {"seconds": _train(trl.GRPOTrainer, config, rows, folder, reward_funcs=reward), "judge_calls": spent}
+    rows = [{"prompt": text} for text in job.tuning]
+    return {"seconds": _train(trl.GRPOTrainer, config, job, rows, folder, reward_funcs=reward), "judge_calls": spent}
 
 
-def train_dpo(verdict_log: Path, rate: float, folder: Path) -> dict[str, Any]:
+def _text_of(side: str | list[dict[str, str]]) -> str:
+    return side if isinstance(side, str) else side[-1]["content"].strip()
+
+
+def train_dpo(job: Job, verdict_log: Path, rate: float, folder: Path) -> dict[str, Any]:
     """One epoch over all pairs in a run's verdict log. As under GRPO, a prompt's replies share a step."""
     trl = import_extra("trl", "benchmark")
     logged = [json.loads(line) for line in verdict_log.read_text().splitlines()]
     logged.sort(key=lambda row: derive_seed(row["prompt"]))
-    rows = [
-        {"prompt": [_SYSTEM, *row["prompt"]], "chosen": row["chosen"], "rejected": row["rejected"]} for row in logged
-    ]
+    rows = [{"prompt": _text_of(row["prompt"]), "chosen": row["chosen"], "rejected": row["rejected"]} for row in logged]
     config = trl.DPOConfig(
         **_shared_options(rate, folder),
         num_train_epochs=1,
@@ -63,8 +65,7 @@ def train_dpo(verdict_log: Path, rate: float, folder: Path) -> dict[str, Any]:
         trainer.model.forward = partial(_each_row_once, trainer.model.forward)
         return trainer
 
-    with plain_attention_for_gradients():
-        return {"seconds": _train(build_trainer, config, rows, folder), "pairs": len(rows)}
+    return {"seconds": _train(build_trainer, config, job, rows, folder), "pairs": len(rows)}
 
 
 def _each_row_once(forward: Callable[..., Any], **inputs: Any) -> Any:
@@ -76,15 +77,20 @@ def _each_row_once(forward: Callable[..., Any], **inputs: Any) -> Any:
 
 
 def _shared_options(rate: float, folder: Path) -> dict[str, Any]:
-    """The weights are in bfloat16 already, so no mixed precision is asked for."""
+    """The weights have their type already, so no mixed precision is asked for."""
     quiet = {"save_strategy": "no", "report_to": "none", "disable_tqdm": True}
     speed = {"activation_checkpointing": False, "bf16": False, "use_cpu": True}
     return {"output_dir": str(folder), "learning_rate": rate, "seed": 0, **quiet, **speed}
 
 
-def _train(build_trainer: Any, config: Any, rows: list[dict[str, Any]], folder: Path, **options: Any) -> float:
+def _train(build_trainer: Any, config: Any, job: Job, rows: list[Any], folder: Path, **options: Any) -> float:
+    """With the attention kernel that rlhfcomp uses for gradients."""
     datasets, peft = (import_extra(name, "benchmark") for name in ("datasets", "peft"))
-    model, tokenizer = load_causal_lm("demo", "cpu", torch.bfloat16)
+    model, tokenizer = load_causal_lm(job.model, "cpu", job.dtype)
+    tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
+    if tokenizer.chat_template:
+        system = [{"role": "system", "content": job.system_prompt}] if job.system_prompt else []
+        rows = [row | {"prompt": [*system, {"role": "user", "content": row["prompt"]}]} for row in rows]
     trainer = build_trainer(
         model=model,
         processing_class=tokenizer,
@@ -94,7 +100,8 @@ def _train(build_trainer: Any, config: Any, rows: list[dict[str, Any]], folder: 
         **options,
     )
     started = time.process_time()
-    trainer.train()
+    with plain_attention_for_gradients():
+        trainer.train()
     seconds = time.process_time() - started
     trainer.model.save_pretrained(folder / "adapter")
     return seconds

@@ -44,7 +44,7 @@ def language_problems(recipe: Recipe) -> Iterator[Callable[[bool], Problem]]:
             raise UserError("The judge preferred no reply to another, so there is no loss. Check the recipe's judge.")
 
         def limited(theta: Tensor) -> Tensor:
-            return scale_to_kl(theta, partial(judged.estimate_kl, adapter), TARGET_SHARE * recipe.max_kl)
+            return scale_to_kl(theta, partial(judged.estimate_kl, adapter), TARGET_SHARE * recipe.kl_limit)
 
         def problem(whiten: bool) -> Problem:
             basis = torch.eye(adapter.dim, dtype=torch.float64) if whiten else unwhitened_basis(adapter, recipe.seed)

@@ -13,9 +13,9 @@ Only the reply's own positions are summed. The LoRA also acts on the prompt, whi
 The last block keeps all its axes, and its first gate is close to 1 everywhere. That lets it hold any token bias.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain
 from typing import Self, TypeVar
@@ -27,7 +27,6 @@ from rlhfcomp import distributed
 from rlhfcomp.adapters.adapter import LayerBasis
 from rlhfcomp.adapters.builder import AdapterBuilder
 from rlhfcomp.adapters.gates import ridge_regression
-from rlhfcomp.adapters.hint_directions import with_hint_directions
 from rlhfcomp.adapters.readout import LastBlockReadout
 from rlhfcomp.adapters.settings import LearnedSettings
 from rlhfcomp.adapters.whitening import fix_signs, truncated_svd
@@ -72,6 +71,8 @@ class LoraSpace:
     changes_cache: bool
     final_gain: Tensor | None
     """(outputs,): what the norms after the last layer multiply by. None if more than norms lies before the head."""
+    origin: Mapping[str, Tensor] = field(default_factory=dict)
+    """For each layer: (outputs, gates), the LoRA's B at θ = 0. It holds a distilled hint, and is empty without one."""
 
     @property
     def dim(self) -> int:
@@ -79,9 +80,9 @@ class LoraSpace:
 
     def edit(self, thetas: Tensor) -> Edit:
         """One variant for each row of `thetas`, which is (variants, dim) or (dim,)."""
-        cores = self._cores(torch.atleast_2d(thetas))
-        layers = {layer: LowRank(self.gates[layer], self.axes[layer] @ core) for layer, core in cores.items()}
-        return Edit(layers, self.changes_cache)
+        cores = self.cores(torch.atleast_2d(thetas))
+        ups = {layer: self.axes[layer] @ core + self.origin.get(layer, 0) for layer, core in cores.items()}
+        return Edit({layer: LowRank(self.gates[layer], up) for layer, up in ups.items()}, self.changes_cache)
 
     def gradient(self, trace: Trace) -> Tensor:
         """(dim,): ∇θ log π of one reply, from its trace by `LearnedBuilder.differentiate`."""
@@ -102,7 +103,7 @@ class LoraSpace:
 
     def principal_directions(self, theta: Tensor, count: int) -> dict[str, LayerBasis]:
         """θ's `count` largest rank-one parts, over all layers, as the directions of a small adapter."""
-        parts = {layer: torch.linalg.svd(core[0].cpu(), False) for layer, core in self._cores(theta[None]).items()}
+        parts = {layer: torch.linalg.svd(core[0].cpu(), False) for layer, core in self.cores(theta[None]).items()}
         ranked = sorted((-size, layer, place) for layer, svd in parts.items() for place, size in enumerate(svd.S))
         cores = {layer: torch.zeros(count, svd.U.shape[0], svd.Vh.shape[1]) for layer, svd in parts.items()}
         for row, (_, layer, place) in enumerate(ranked[:count]):
@@ -111,19 +112,23 @@ class LoraSpace:
         return {layer: LayerBasis(self.gates[layer], axes, cores[layer].to(axes)) for layer, axes in self.axes.items()}
 
     def tensors(self) -> dict[str, Tensor]:
-        sections = {"gates": self.gates, "axes": self.axes}
+        sections = {"gates": self.gates, "axes": self.axes, "origin": self.origin}
         tensors = {f"{name}/{layer}": value for name, section in sections.items() for layer, value in section.items()}
         return tensors if self.final_gain is None else tensors | {"final_gain": self.final_gain}
 
     @classmethod
     def from_tensors(cls, tensors: Trace, layers: Sequence[str], changes_cache: bool, device: torch.device) -> Self:
-        gates, axes = ({layer: tensors[f"{name}/{layer}"].to(device) for layer in layers} for name in ("gates", "axes"))
-        return cls(gates, axes, changes_cache, tensors.get("final_gain"))
+        gates, axes, origin = (
+            {layer: tensors[key].to(device) for layer in layers if (key := f"{name}/{layer}") in tensors}
+            for name in ("gates", "axes", "origin")
+        )
+        return cls(gates, axes, changes_cache, tensors.get("final_gain"), origin)
 
     def _sizes(self) -> list[int]:
         return [axes.shape[1] * len(self.gates[layer]) for layer, axes in self.axes.items()]
 
-    def _cores(self, thetas: Tensor) -> dict[str, Tensor]:
+    def cores(self, thetas: Tensor) -> dict[str, Tensor]:
+        """For each layer: Θ, as (variants, width, gates)."""
         shares = zip(self.axes.items(), thetas.split(self._sizes(), dim=1), strict=True)
         return {layer: share.to(axes).view(len(thetas), axes.shape[1], -1) for (layer, axes), share in shares}
 
@@ -133,10 +138,11 @@ class LearnedBuilder(AdapterBuilder):
 
     def __init__(self, settings: LearnedSettings, policy: Policy, seed: int) -> None:
         super().__init__(settings, policy, seed)
-        self.dim, self._gate_count = settings.dim, settings.gates
+        self.dim, self.gate_count = settings.dim, settings.gates
         projections, middle = self.layout.residual_projections, (len(self.layout.blocks) - 1) // 2
         spread = torch.linspace(middle, len(projections) - 1, _BLOCKS).round().long().tolist()
-        self.layers = [projections[block] for block in self.layout.block_indices(settings.layers or spread)]
+        blocks = self.layout.block_indices(settings.layers or spread)
+        self.layers = [layer for block in blocks for layer in (*self.layout.attention[block], projections[block])]
         self._state_tap = Tap(block_of(projections[middle]), "output")
         self._readout = LastBlockReadout.of(policy, self.layout)
         self._forward_only = False
@@ -148,26 +154,36 @@ class LearnedBuilder(AdapterBuilder):
     def changes_cache(self) -> bool:
         return not self._forward_only
 
-    def calibrate_space(self, replies: Sequence[Reply], hinted: Sequence[Reply] = ()) -> LoraSpace:
-        """The gates and axes, from replies of the base model or of a data set, and from any that show the hints."""
-        traces, hinted_traces = self._thinned_traces(replies), self._thinned_traces(hinted) if hinted else []
+    def calibrate_space(self, replies: Sequence[Reply], hint: Edit = BASE) -> LoraSpace:
+        """The gates and axes, from replies of the base model or of a data set.
+
+        A distilled `hint` becomes the space's origin, and its gates take the places of the last ones.
+        """
         readout = self._readout if self._readout and self._readout.layer == self.layers[-1] else None
-        gates, axes = {}, {}
+        gates, axes, origin = {}, {}, {}
+        for layer, inputs, grads in self.activations(replies, hint):
+            holds_bias = readout is not None and layer == readout.layer
+            generator = seeded(self._seed, "learned", layer)
+            gates[layer] = _fit_gates(inputs, self.gate_count, holds_bias, generator)
+            axes[layer] = fit_axes(grads, holds_bias, generator)
+            if change := hint.layers.get(layer):
+                gates[layer], origin[layer] = _with_gates_of(change, gates[layer], inputs)
+            axes[layer] = with_unit_energy(axes[layer], gates[layer], inputs, grads)
+        return LoraSpace(gates, axes, self.changes_cache, readout.gain.cpu() if readout else None, origin)
+
+    def activations(self, replies: Sequence[Reply], edit: Edit = BASE) -> Iterator[tuple[str, Tensor, Tensor]]:
+        """Each layer, with its inputs and its δ at some thousands of the replies' tokens."""
+        every = -(-int(lengths_of(replies).sum()) // _CALIBRATION_TOKENS)
+
+        def thinned(_: Reply, trace: Trace) -> dict[str, Tensor]:
+            return {name: value[::every].to("cpu", copy=True) for name, value in trace.items()}
+
+        traces = self.differentiate(replies, edit, thinned)
         for layer, sink in self._first_token_inputs(replies).items():
             inputs, grads = _take_layer(traces, layer, sink)
             if not (inputs.any() and grads.any()):
                 raise UserError(f"{layer} changes none of the model's predictions. Check adapter.layers.")
-            holds_bias = readout is not None and layer == readout.layer
-            generator = seeded(self._seed, "learned", layer)
-            gates[layer] = _fit_gates(inputs, self._gate_count, holds_bias, generator)
-            axes[layer] = _fit_axes(grads, holds_bias, generator)
-            if hinted:
-                shown = _take_layer(hinted_traces, layer, sink)
-                gates[layer], axes[layer] = with_hint_directions(gates[layer], axes[layer], *shown, generator)
-            # Every layer gets the same share of a gradient's squared length.
-            energy = (grads @ axes[layer]).square().sum(dim=1) * (inputs @ gates[layer].T).square().sum(dim=1)
-            axes[layer] = axes[layer] * energy.mean().rsqrt()
-        return LoraSpace(gates, axes, self.changes_cache, readout.gain.cpu() if readout else None)
+            yield layer, inputs, grads
 
     def learn(self, space: LoraSpace, gradient: Tensor) -> None:
         """Take the directions for a comparison optimizer from the gradient that the verdicts show."""
@@ -204,20 +220,15 @@ class LearnedBuilder(AdapterBuilder):
         with torch.no_grad():
             return map_in_batches(work, rows, lambda row: longest[row[0].context], max_tokens, policy.model.device)
 
-    def _thinned_traces(self, replies: Sequence[Reply]) -> list[dict[str, Tensor]]:
-        every = -(-int(lengths_of(replies).sum()) // _CALIBRATION_TOKENS)
+    def _hidden_grad(self, hidden: Tensor, replies: Sequence[Reply]) -> tuple[Tensor, dict[str, Tensor]]:
+        """∂ log π / ∂ hidden, and what it adds to the trace.
 
-        def thinned(_: Reply, trace: Trace) -> dict[str, Tensor]:
-            return {name: value[::every].to("cpu", copy=True) for name, value in trace.items()}
-
-        return self.differentiate(replies, BASE, thinned)
-
-    def _hidden_grad(self, hidden: Tensor, replies: Sequence[Reply]) -> Tensor:
-        """∂ log π / ∂ hidden. For replies that carry the `hinted` model's states, its mean over that model's tokens."""
-        head, tokens = self.policy.head, tokens_of(replies)
-        grad = head.logprob_grad(hidden, tokens)
-        # (onehot - π) - (onehot - π_hinted) is that mean, and is free of the sampled token's noise.
-        return grad - head.logprob_grad(trace_of(replies, "hinted"), tokens) if "hinted" in replies[0].trace else grad
+        For replies that carry a `teacher`'s final states, -KL(teacher ‖ π) takes the place of log π.
+        """
+        if "teacher" not in replies[0].trace:
+            return self.policy.head.logprob_grad(hidden, tokens_of(replies)), {}
+        kl, grad = self.policy.head.kl_with_grad(trace_of(replies, "teacher"), hidden)
+        return -grad, {"kl": kl}
 
     def _trace_batch(self, replies: list[Reply], edit: Edit, variants: list[int]) -> dict[str, Tensor]:
         policy = self.policy
@@ -225,8 +236,9 @@ class LearnedBuilder(AdapterBuilder):
         if self._forward_only and self._readout:
             seen, real = policy.feed_replies(replies, edit, variants, {**taps, **self._readout.taps})
             seen = {name: value[real] for name, value in seen.items()}
-            grad = self._readout.vjp(seen, self._hidden_grad(seen["hidden"], replies))
-            return {name: seen[name] for name in taps} | {f"{self._readout.layer} grad": grad}
+            cotangent, added = self._hidden_grad(seen["hidden"], replies)
+            grad = self._readout.vjp(seen, cotangent)
+            return {name: seen[name] for name in taps} | {f"{self._readout.layer} grad": grad} | added
 
         outputs: dict[str, Tensor] = {}
 
@@ -240,20 +252,20 @@ class LearnedBuilder(AdapterBuilder):
                 hooks.enter_context(rewriting(policy.model.get_submodule(layer), partial(watch, layer)))
             seen, real = policy.feed_replies(replies, edit, variants, taps)
             hidden = seen["hidden"][real]
-        cotangent = self._hidden_grad(hidden, replies).to(hidden)
-        grads = torch.autograd.grad(hidden, [outputs[layer] for layer in self.layers], cotangent)
+        cotangent, added = self._hidden_grad(hidden, replies)
+        grads = torch.autograd.grad(hidden, [outputs[layer] for layer in self.layers], cotangent.to(hidden))
         trace = {
             f"{layer} grad": grad.reshape(*real.shape, -1).to(real.device)
             for layer, grad in zip(self.layers, grads, strict=True)
         }
-        return {name: value[real] for name, value in (trace | {name: seen[name] for name in taps}).items()}
+        return {name: value[real] for name, value in (trace | {name: seen[name] for name in taps}).items()} | added
 
     def _backward_memory(self) -> int:
         """A CPU swaps or kills where a GPU would raise an error, so there a wide model's batches are smaller still."""
         model = self.policy.model
         if model.device.type != "cpu":
             return _BACKWARD_MEMORY
-        first = self.layout.residual_projections.index(self.layers[0])
+        first = next(index for index, block in enumerate(self.layout.blocks) if self.layers[0] in block)
         values = sum(shape_of(model.get_submodule(name))[0] for block in self.layout.blocks[first:] for name in block)
         # Activation functions and norms keep about half as much again as the linear layers put out.
         return max(_BACKWARD_MEMORY, round(1.5 * values * model.dtype.itemsize / _CPU_ACTIVATION_BYTES))
@@ -283,7 +295,7 @@ class LearnedBuilder(AdapterBuilder):
                 f"The adapter must do with forward passes, since {reason}. That needs a model whose last MLP is "
                 "followed by norms alone, and this one's is not. Set adapter.kind to steer, which suits any model."
             )
-        if settings.layers and self.layers != [self._readout.layer]:
+        if settings.layers and block_of(self.layers[0]) != block_of(self._readout.layer):
             raise UserError(f"Only the last block can be tuned, since {reason}. Leave adapter.layers out.")
         if settings.backward:
             say(f"Tuning the last block alone, with forward passes only, since {reason}.")
@@ -320,9 +332,25 @@ def _fit_gates(inputs: Tensor, count: int, with_constant: bool, generator: torch
     return torch.cat([constant * sizes[0] / (inputs @ constant.T).norm(), gates[:-1]])
 
 
-def _fit_axes(grads: Tensor, whole: bool, generator: torch.Generator) -> Tensor:
+def fit_axes(grads: Tensor, whole: bool, generator: torch.Generator, damping: float = _DAMPING) -> Tensor:
     """(outputs, width): the principal axes of δ, partly whitened. The `whole` space has width = outputs."""
     _, sizes, rows = truncated_svd(grads, _WIDTH, generator)
-    rows, damping = fix_signs(rows.T).T, _DAMPING * grads.square().sum() / grads.shape[1]
+    rows, damping = fix_signs(rows.T).T, damping * grads.square().sum().item() / grads.shape[1]
     axes = rows.T * (damping / (sizes.square() + damping)).sqrt()
     return torch.eye(len(axes), device=axes.device) + (axes - rows.T) @ rows if whole else axes
+
+
+def with_unit_energy(axes: Tensor, gates: Tensor, inputs: Tensor, grads: Tensor) -> Tensor:
+    """The axes, scaled so that every layer gets the same share of a gradient's squared length."""
+    return axes * ((grads @ axes).square().sum(dim=1) * (inputs @ gates.T).square().sum(dim=1)).mean().rsqrt()
+
+
+def _with_gates_of(change: LowRank, gates: Tensor, inputs: Tensor) -> tuple[Tensor, Tensor]:
+    """Gates that end with those of `change`, each as strong as a usual one, and the B that then gives `change`."""
+    scales = (inputs @ gates.T).square().mean().sqrt() / (inputs @ change.down.T).square().mean(dim=0).sqrt().clamp(
+        min=1e-12
+    )
+    own = len(gates) - len(scales)
+    return torch.cat([gates[:own], change.down * scales[:, None]]), torch.nn.functional.pad(
+        change.up[0] / scales, (own, 0)
+    )

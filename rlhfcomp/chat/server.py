@@ -31,7 +31,7 @@ def serve_chat(run: RunFolder, config: ChatConfig) -> None:
     about = {
         "run": run.path.resolve().name,
         "model": Path(config.model).name,
-        "max_new_tokens": config.generation.max_new_tokens,
+        "max_new_tokens": config.generation.reply_tokens,
         "votes_file": str(votes.path),
     }
     with (

@@ -33,7 +33,7 @@ def _write(exchange: Exchange, session: Session, policy: Policy, adapter: Edit) 
     if not prompts_that_fit(policy, [exchange.prompt]):
         raise UserError(
             f"The prompt has {len(policy.context_of(exchange.prompt)):,} tokens, which leaves no room for a reply of "
-            f"{policy.settings.max_new_tokens:,} in the model's window of {policy.window:,}. Shorten it."
+            f"{policy.settings.reply_tokens:,} in the model's window of {policy.window:,}. Shorten it."
         )
     drafts = [Draft(), Draft()]
 
@@ -50,7 +50,7 @@ def _write(exchange: Exchange, session: Session, policy: Policy, adapter: Edit) 
 def _draft(policy: Policy, prompt: Prompt, tokens: Tokens) -> Draft:
     template, context = policy.template, policy.context_of(prompt)
     has_stopped = tokens[-1] in template.stop_ids
-    is_cut = not has_stopped and len(tokens) == policy.settings.max_new_tokens
+    is_cut = not has_stopped and len(tokens) == policy.settings.reply_tokens
     if template.ends_inside_reasoning(context, tokens):
         return Draft("", is_cut, is_reasoning=True)
     text = str(template.decode_reply(prompt, context, tokens))

@@ -32,7 +32,7 @@ class EndingCounter(Sampler):
         return replies
 
     def warnings(self) -> list[str]:
-        limit = f"generation.max_new_tokens ({self.policy.settings.max_new_tokens})"
+        limit = f"generation.max_new_tokens ({self.policy.settings.reply_tokens})"
         if self.inside_reasoning:
             return [
                 f"{self.inside_reasoning:,} of {self.replies:,} held-out replies ended inside their reasoning, so the "

@@ -9,10 +9,9 @@ from typing import Any
 from rlhfcomp.data.records import Pair, Prompt
 from rlhfcomp.data.rows import prompts_of
 from rlhfcomp.evaluation.metrics import cautions, repetition
+from rlhfcomp.evaluation.referee import Judged, referee_for
 from rlhfcomp.evaluation.strengths import at_strengths, prompts_for_each_strength
-from rlhfcomp.feedback.budgeted_judge import BudgetedJudge
-from rlhfcomp.judges.protocol import Judge, Match, Verdict
-from rlhfcomp.judges.vote import VoteJudge
+from rlhfcomp.judges.protocol import Judge, Match
 from rlhfcomp.policy.context_window import encode_pairs, prompts_that_fit
 from rlhfcomp.policy.edits import BASE, Edit
 from rlhfcomp.policy.instructions import as_reply_to, with_instruction
@@ -20,12 +19,12 @@ from rlhfcomp.policy.policy import Policy
 from rlhfcomp.policy.replies import Reply, lengths_of, sum_by_reply, tokens_of, trace_of
 from rlhfcomp.progress import advancing
 from rlhfcomp.report.win_rates import Winner, gain_interval, tally, win_rate
-from rlhfcomp.runs.verdict_log import VerdictLog
 from rlhfcomp.samplers.base import Sampler
 from rlhfcomp.samplers.requests import Request
 from rlhfcomp.seeds import derive_seed
 
-_WINNERS = {Verdict.FIRST: "base", Verdict.TIE: "tie", Verdict.SECOND: "tuned", None: None}
+_UNCHANGED_KL = 1e-4
+"""An adapter that moves replies by less than this changes nothing, so no judge is asked to tell the two apart."""
 
 
 @dataclass(frozen=True)
@@ -35,22 +34,6 @@ class Evaluation:
     replies: list[dict[str, Any]]
     """For each prompt: both replies, the winner, and as `instructed` the reply under each system prompt."""
     warnings: list[str]
-
-
-@dataclass(frozen=True)
-class _Judged:
-    """One judge's verdicts on the held-out replies."""
-
-    verdicts: list[Verdict | None]
-    calls: int
-    by_voter: dict[str, dict[str, Any]]
-
-    @property
-    def winners(self) -> list[Winner]:
-        return [_WINNERS[verdict] for verdict in self.verdicts]
-
-    def figures(self) -> dict[str, Any]:
-        return tally(self.winners) | ({"by_judge": self.by_voter} if self.by_voter else {})
 
 
 def evaluate(
@@ -73,7 +56,7 @@ def evaluate(
     held_out = _HeldOut(sampler, edit, prompts_that_fit(sampler.policy, prompts_of(rows)), judges, seed, logs)
     figures, replies = held_out.base_against_tuned()
     # With no judge there is no win rate, and an adapter of zeros is the same at every strength.
-    if judges and strengths and len(replies) > 1 and any(change.up.any() for change in edit.layers.values()):
+    if judges and strengths and len(replies) > 1 and edit.changes_weights:
         figures["strengths"] = held_out.at_strengths(strengths, [reply["winner"] for reply in replies])
         figures["judge_calls"] += figures["strengths"]["judge_calls"]
     for number, instruction in enumerate(system_prompts, start=1):
@@ -88,7 +71,11 @@ def evaluate(
 
 
 class _HeldOut:
-    """The base and the tuned replies, and their comparisons. All replies to a prompt share their sampling noise."""
+    """The base and the tuned replies, and their comparisons.
+
+    Two replies that meet before the judge have independent sampling noise, as they do for a user. The adapter's
+    strengths share theirs, which sharpens the difference between their win rates.
+    """
 
     def __init__(
         self,
@@ -99,22 +86,32 @@ class _HeldOut:
         seed: int,
         logs: Path | None,
     ) -> None:
-        self._sampler, self._edit, self._judges, self._logs = sampler, edit, judges, logs
-        self._requests = [Request(prompt, derive_seed(seed, "held-out", index)) for index, prompt in enumerate(prompts)]
+        self._sampler, self._edit, self._prompts, self._seed = sampler, edit, prompts, seed
+        self._referees = [
+            referee_for(judge, logs and logs.with_name(f"{logs.name}-{name}")) for name, judge in judges.items()
+        ]
+        self._requests, policy = self._requests_of(), sampler.policy
         with advancing("Evaluating", 3 * len(prompts), "passes") as advance:
-            self._base = sampler.sample(self._requests, advance=advance)
             self._tuned = sampler.sample(self._requests, edit, taps={}, advance=advance)
-            self._kl = sampler.policy.kl_from_base(self._tuned, advance)
+            kl = policy.kl_from_base(self._tuned, advance) - policy.rounding_kl(self._tuned, edit)
+            self._kl = max(0.0, kl.mean().item()) if edit.changes_weights else 0.0
+            unchanged = self._kl < _UNCHANGED_KL
+            self._base = sampler.sample(self._requests if unchanged else self._requests_of("base"), advance=advance)
+
+    def _requests_of(self, *writer: str) -> list[Request]:
+        return [
+            Request(prompt, derive_seed(self._seed, "held-out", *writer, i)) for i, prompt in enumerate(self._prompts)
+        ]
 
     def base_against_tuned(self) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         matches = {f"prompt-{index}": _match(base, self._tuned[index]) for index, base in enumerate(self._base)}
         headline = self._ask_first_judge(matches)
-        others = [_judge(judge, matches, _named(self._logs, name)) for name, judge in list(self._judges.items())[1:]]
+        others = [referee.judge(matches) for referee in self._referees[1:]]
         base, tuned = _shape_of(self._base), _shape_of(self._tuned)
         figures = {
             "prompts": len(matches),
             **headline.figures(),
-            "kl": self._kl.mean().item(),
+            "kl": self._kl,
             **{name: {"base": base[name], "tuned": tuned[name]} for name in base},
             "judge_calls": sum(result.calls for result in (headline, *others)),
         }
@@ -155,7 +152,8 @@ class _HeldOut:
         if not indices:
             return {"instruction": instruction, "prompts": 0, "judge_calls": 0}, {}
         with advancing("Trying a system prompt", 2 * len(indices), "passes") as advance:
-            requests = [replace(self._requests[index], prompt=told[index]) for index in indices]
+            noise = self._requests_of(name)
+            requests = [replace(noise[index], prompt=told[index]) for index in indices]
             sampled = zip(indices, self._sampler.sample(requests, BASE, taps={}, advance=advance), strict=True)
             replies = {index: as_reply_to(policy, self._requests[index].prompt, reply) for index, reply in sampled}
             kl = policy.kl_from_base(list(replies.values()), advance)
@@ -177,12 +175,8 @@ class _HeldOut:
         }
         return figures, {index: reply.text for index, reply in replies.items()}
 
-    def _ask_first_judge(self, matches: Mapping[str, Match], topic: str | None = None) -> _Judged:
-        """Each topic has its own log."""
-        if not self._judges:
-            return _Judged([None] * len(matches), calls=0, by_voter={})
-        name, judge = next(iter(self._judges.items()))
-        return _judge(judge, matches, _named(self._logs, f"{name}-{topic}" if topic else name))
+    def _ask_first_judge(self, matches: Mapping[str, Match], topic: str | None = None) -> Judged:
+        return self._referees[0].judge(matches, topic) if self._referees else Judged([None] * len(matches), calls=0)
 
 
 def _match(first: Reply, second: Reply) -> Match:
@@ -195,10 +189,6 @@ def _shape_of(replies: Sequence[Reply]) -> dict[str, float]:
         "length": fmean(len(reply.tokens) for reply in replies),
         "repetition": fmean(repetition(reply.tokens) for reply in replies),
     }
-
-
-def _named(logs: Path | None, name: object) -> Path | None:
-    return logs and logs.with_name(f"{logs.name}-{name}")
 
 
 def _pair_accuracy(policy: Policy, edit: Edit, pairs: Sequence[Pair], max_reply_tokens: int) -> dict[str, Any]:
@@ -217,16 +207,3 @@ def _pair_accuracy(policy: Policy, edit: Edit, pairs: Sequence[Pair], max_reply_
     log_ratios = sum_by_reply(tuned - base, lengths_of(replies))
     accuracy, interval = win_rate((((log_ratios[::2] - log_ratios[1::2]).sign() + 1) / 2).tolist())
     return {"pairs": len(replies) // 2, "pair_accuracy": accuracy, "pair_accuracy_interval": list(interval)}
-
-
-def _judge(judge: Judge, matches: Mapping[str, Match], log: Path | None) -> _Judged:
-    """Each judge of a vote is asked and logged apart, which gives the win rate by each at no further cost."""
-    if isinstance(judge, VoteJudge):
-        each = [_judge(voter.judge, matches, _named(log, number)) for number, voter in enumerate(judge.voters, start=1)]
-        verdicts = list(map(judge.count_votes, zip(*(own.verdicts for own in each), strict=True)))
-        by_voter = {v.name: {"weight": v.weight, **own.figures()} for v, own in zip(judge.voters, each, strict=True)}
-        return _Judged(verdicts, sum(own.calls for own in each), by_voter)
-    budgeted = BudgetedJudge(judge, VerdictLog(log))
-    budgeted.expect(sum(budgeted.price(match.first, match.second) for match in matches.values()))
-    with advancing("Judging held-out replies", len(matches), "pairs") as advance:
-        return _Judged(budgeted.decide(matches, advance), budgeted.calls, by_voter={})

@@ -22,6 +22,7 @@ from rlhfcomp.policy.settings import GenerationSettings, ModelSettings, split_lo
 from rlhfcomp.report.text import terminal_text
 from rlhfcomp.runs.folder import RunFolder
 from rlhfcomp.samplers.base import build_sampler
+from rlhfcomp.samplers.reply_length import settle_reply_length
 from rlhfcomp.storage import as_lines, explaining_disk_errors, write_atomically, write_record
 
 
@@ -50,8 +51,10 @@ def evaluate_saved_adapter(
             judge = build_judge(config.judge, str(device), config.seed, dtype, config.generation.date)
             judges["judge"] = stack.enter_context(closing(judge))
         policy, edit = stack.enter_context(open_saved_adapter(adapter, config, config.generation))
+        plain = stack.enter_context(closing(build_sampler(policy)))
+        settle_reply_length(plain, prompts_of(rows), config.seed)
         check_prompts_fit(policy, prompts_of(rows), "held-out")
-        sampler = EndingCounter(stack.enter_context(closing(build_sampler(policy))))
+        sampler = EndingCounter(plain)
 
         stack.enter_context(explaining_disk_errors(Path(config.output_dir or ".")))
         logs = output.evaluation / "trial" if output else None

@@ -55,7 +55,7 @@ def _model_card(policy: Policy, method: str, summary: Mapping[str, Any] | None) 
     lines = [
         f"---\n{yaml.safe_dump(header)}---\n",
         f"# A LoRA for `{Path(base).name or type(policy.model).__name__}`, tuned from preferences\n",
-        f"{method} It was tuned for replies of up to {generation.max_new_tokens} tokens, sampled at temperature "
+        f"{method} It was tuned for replies of up to {generation.reply_tokens} tokens, sampled at temperature "
         f"{generation.temperature:g}. Its effect on longer replies, and on other kinds of prompt, was not measured.\n",
         *_conditions(policy),
         f"```python\n{loading_code(base, 'PATH_OF_THIS_FOLDER', auto_class_of(policy.model))}\n```\n",

@@ -78,6 +78,8 @@ class RoundReplies:
     """The replies to any further prompts are the round's extra ones."""
     hints: list[int]
     """Under which hint each was written. They count from 1, and 0 is none."""
+    positions: Sequence[int] = ()
+    """Where each judged prompt stands in the stream of prompts."""
 
     def written_under(self, hint: int) -> list[Reply]:
         return [reply for reply, under in zip(self.replies, self.hints, strict=True) if under == hint]
@@ -103,13 +105,18 @@ class VerdictSource(ABC):
     def replies_to_calibrate_on(self, first: Round) -> list[Reply]:
         """Replies that no adapter has changed."""
 
-    def replies_that_show_the_hints(self) -> list[Reply]:
-        """After `replies_to_calibrate_on`: hinted replies, each with the hinted model's final states as `hinted`."""
-        return []
-
     @abstractmethod
-    def replies_to_judge(self, this: Round, prompts_used: int, edit: Edit, hints: Sequence[int] = ()) -> RoundReplies:
-        """With the round's extra replies after them, unless a person would have to wait for those."""
+    def replies_to_judge(
+        self, this: Round, prompts_used: int, edit: Edit, hints: Sequence[int] = (), again: Sequence[int] = ()
+    ) -> RoundReplies:
+        """With the round's extra replies after them, unless a person would have to wait for those.
+
+        The prompts at the positions `again` take the place of the first new ones.
+        """
+
+    def calls_paid_for(self, prompts_used: int, drawn: RoundReplies) -> int:
+        """After `verdicts`: what they cost. Equal replies cost nothing."""
+        return 0
 
     def with_extra_replies(
         self, drawn: RoundReplies, this: Round, edit: Edit, hints: Sequence[int], advance: Advance

@@ -39,7 +39,7 @@ class BudgetedJudge:
         return 0 if first == second else self.inner.calls_per_match
 
     def decide(self, matches: Mapping[str, Match], advance: Advance = unwatched) -> list[Verdict | None]:
-        unknown = {name: match for name, match in matches.items() if not self._is_logged(name, match)}
+        unknown = {name: match for name, match in matches.items() if not self.log.holds(name, match)}
         advance(len(matches) - len(unknown))
         for names in self._batches({name: self.price(match.first, match.second) for name, match in unknown.items()}):
             self._ask({name: unknown[name] for name in names})
@@ -50,7 +50,7 @@ class BudgetedJudge:
         """For a `Ranker`: the verdict on every two replies of each group, in the order of `combinations`."""
         assert isinstance(self.inner, Ranker)
         matches = {name: matches_in(name, group) for name, group in groups.items()}
-        unknown = [name for name in groups if not all(self._is_logged(*item) for item in matches[name].items())]
+        unknown = [name for name in groups if not all(self.log.holds(*item) for item in matches[name].items())]
         advance(len(groups) - len(unknown))
         distinct = {name: len(set(groups[name][1])) for name in unknown}
         prices = {name: count * self.inner.calls_per_reply if count > 1 else 0 for name, count in distinct.items()}
@@ -59,9 +59,7 @@ class BudgetedJudge:
             for name, verdicts in zip(names, self.inner.rank([groups[name] for name in names]), strict=True):
                 new = [(*item, verdict) for item, verdict in zip(matches[name].items(), verdicts, strict=True)]
                 # The row that is written last carries the group's calls, so a crash cannot make them count twice.
-                *rest, last = sorted(
-                    (row for row in new if not self._is_logged(*row[:2])), key=lambda row: bool(row[2])
-                )
+                *rest, last = sorted((row for row in new if not self.log.holds(*row[:2])), key=lambda row: bool(row[2]))
                 rows += [*((*row, 0) for row in rest), (*last, prices[name])]
             self.log.add(rows)
             advance(len(names))
@@ -99,12 +97,8 @@ class BudgetedJudge:
         if batch:
             yield batch
 
-    def _is_logged(self, name: str, match: Match) -> bool:
-        entry = self.log.entries.get(name)
-        return entry is not None and (entry.first, entry.second) == (match.first, match.second)
-
     def _verdict(self, name: str, match: Match) -> Verdict | None:
-        return self.log.entries[name].verdict if self._is_logged(name, match) else None
+        return self.log.entries[name].verdict if self.log.holds(name, match) else None
 
 
 def matches_in(name: str, group: Group) -> dict[str, Match]:

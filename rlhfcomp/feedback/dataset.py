@@ -47,7 +47,9 @@ class WrittenPairs(VerdictSource):
     def replies_to_calibrate_on(self, first: Round) -> list[Reply]:
         return [reply for pair in self._pairs[: CALIBRATION_REPLIES // 2] for reply in pair]
 
-    def replies_to_judge(self, this: Round, prompts_used: int, edit: Edit, hints: Sequence[int] = ()) -> RoundReplies:
+    def replies_to_judge(
+        self, this: Round, prompts_used: int, edit: Edit, hints: Sequence[int] = (), again: Sequence[int] = ()
+    ) -> RoundReplies:
         replies = [reply for pair in self._pairs[prompts_used : this.comparisons] for reply in pair]
         return RoundReplies(replies, 2, [0] * len(replies), len(replies) // 2, [0] * len(replies))
 

@@ -1,6 +1,7 @@
 """Verdicts on replies that the adapter writes: several to each prompt, which are judged against each other."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, combinations
 
@@ -18,8 +19,11 @@ from rlhfcomp.policy.replies import Reply
 from rlhfcomp.progress import Advance, advancing, unwatched
 from rlhfcomp.samplers.requests import PromptStream, Request
 
-_FEWEST_ROUND_CALLS = 32
+_FEWEST_ROUND_CALLS, _MOST_ROUNDS = 16, 8
+"""Between these, the rounds number half the root of the judge calls: 4 for 64 calls, and 8 from 256. A choice."""
 _REPLIES_TO_CALIBRATE = 64
+GROUPS_TO_JUDGE_A_HINT = 8
+"""The first round has this many prompts for each hint, if half of the budget pays for them."""
 
 
 @dataclass(frozen=True)
@@ -63,52 +67,54 @@ class SampledVerdicts(VerdictSource):
                 )
             rounds = self._settings.rounds
             if "rounds" not in self._settings.model_fields_set:
-                rounds = min(rounds, prompts * self._price // _FEWEST_ROUND_CALLS)
+                calls = prompts * self._price
+                rounds = min(_MOST_ROUNDS, math.isqrt(calls) // 2, calls // _FEWEST_ROUND_CALLS)
         sizes = round_sizes(max(prompts, 0), rounds, self._size)
+        if not earlier and (trial := min(GROUPS_TO_JUDGE_A_HINT * len(self._hints), prompts // 2)) > sizes[0]:
+            sizes = [trial, *round_sizes(prompts - trial, len(sizes) - 1, self._size)]
         return [
             Round(number, size * self._price, before + total * per_prompt, kl_share=1.0)
             for number, (size, total) in enumerate(zip(sizes, accumulate(sizes), strict=True), start=len(earlier) + 1)
         ]
 
     def replies_to_calibrate_on(self, first: Round) -> list[Reply]:
-        plain = self.sample_early(first).written_under(0)
+        plain = (self._sampled_early or self.sample_early(first)).written_under(0)
         every = max(1, len(plain) // _REPLIES_TO_CALIBRATE)  # So that many prompts are among them.
         return self.topped_up(plain[::every][:_REPLIES_TO_CALIBRATE], _REPLIES_TO_CALIBRATE)
 
-    def replies_that_show_the_hints(self) -> list[Reply]:
-        assert self._sampled_early
-        policy, shown = self._sampler.policy, []
-        for number, hint in enumerate(self._hints, start=1):
-            replies = self._sampled_early.written_under(number)[: -(-_REPLIES_TO_CALIBRATE // len(self._hints))]
-            told = [replace(r, context=policy.context_of(with_instruction(policy, r.prompt, hint))) for r in replies]
-            for reply, traced in zip(replies, policy.teacher_force(told), strict=True):
-                shown.append(replace(reply, trace={"hinted": traced.trace["hidden"]}))
-        return shown
-
     def sample_early(self, first: Round, taps: Taps | None = None) -> RoundReplies:
         """The first round's replies, for calibration. `replies_to_judge` then hands them over."""
-        self._sampled_early = self.replies_to_judge(first, 0, BASE, range(1, len(self._hints) + 1), taps)
+        self._sampled_early = self.replies_to_judge(first, 0, BASE, range(1, len(self._hints) + 1), taps=taps)
         return self._sampled_early
 
     def replies_to_judge(
-        self, this: Round, prompts_used: int, edit: Edit, hints: Sequence[int] = (), taps: Taps | None = None
+        self,
+        this: Round,
+        prompts_used: int,
+        edit: Edit,
+        hints: Sequence[int] = (),
+        again: Sequence[int] = (),
+        taps: Taps | None = None,
     ) -> RoundReplies:
         if early := self._sampled_early:
             self._sampled_early = None
             return early
         count = this.judge_calls // self._price
-        orders = list(self._orders(self._stream, range(prompts_used, prompts_used + count), edit.variants, hints))
+        turns = range(prompts_used, prompts_used + count)
+        positions = [*again, *turns[len(again) :]][:count]
+        orders = list(self._orders(self._stream, dict(zip(turns, positions, strict=True)), edit.variants, hints))
         if not self.waits_for_a_person:  # One call makes for larger batches than two.
             orders += self._extra_orders(this, hints)
         replies = []
         if this.number == 1 and self._ranks:
             # One prompt goes ahead, so that a broken reward function shows within seconds.
             with self._clock("sampling"):
-                replies = self._write(orders[: self._size], edit, taps)
+                replies = self._as_logged(self._write(orders[: self._size], edit, taps), prompts_used)
             with self._clock("judging"):
                 self._judge.rank(self.groups(replies, prompts_used))
         replies += self._sample(orders[len(replies) :], edit, taps, f"Round {this.number}: sampling")
-        return self._joined(RoundReplies([], self._size, [], count, []), orders, replies)
+        replies[: count * self._size] = self._as_logged(replies[: count * self._size], prompts_used)
+        return self._joined(RoundReplies([], self._size, [], count, [], positions), orders, replies)
 
     def with_extra_replies(
         self, drawn: RoundReplies, this: Round, edit: Edit, hints: Sequence[int], advance: Advance
@@ -130,6 +136,11 @@ class SampledVerdicts(VerdictSource):
                 verdicts = self._judge.decide({name: matches[name] for name in names}, tick)
         return [(*pair, verdict) for pair, verdict in zip(pairs, verdicts, strict=True) if verdict is not None]
 
+    def calls_paid_for(self, prompts_used: int, drawn: RoundReplies) -> int:
+        groups = self.groups(drawn.replies[: drawn.prompts_judged * self._size], prompts_used)
+        entries = (self._judge.log.entries.get(f"{name}/{i}-{j}") for name in groups for i, j in self._pairs_in(0))
+        return sum(entry.calls for entry in entries if entry)
+
     def topped_up(self, replies: list[Reply], count: int, taps: Taps | None = None) -> list[Reply]:
         """From `count` to twice as many replies of the base model: these, and more if they are few."""
         requests = PromptStream(self._prompts, self._seed, "calibration").first(count - len(replies))
@@ -145,24 +156,46 @@ class SampledVerdicts(VerdictSource):
             for start in range(0, len(replies), self._size)
         }
 
+    def _as_logged(self, replies: list[Reply], prompts_used: int) -> list[Reply]:
+        """A resumed round takes the replies that its verdicts were paid on, if it has not sampled the same ones.
+
+        That happens on another machine, or under another release. Replies with a trace stay, since those have none.
+        """
+        policy, found = self._sampler.policy, list(replies)
+        for group, name in enumerate(self.groups(replies, prompts_used)):
+            for pair in self._pairs_in(0):
+                places = [group * self._size + index for index in pair]
+                texts = self._judge.log.replies_in(f"{name}/{pair[0]}-{pair[1]}", replies[places[0]].prompt)
+                for place, text in zip(places, texts, strict=False):
+                    if (reply := found[place]).text != text and not reply.trace:
+                        tokens = policy.template.encode_reply(reply.prompt, text)[: policy.settings.reply_tokens]
+                        found[place] = replace(reply, text=text, tokens=tokens)
+        return found
+
     def _pairs_in(self, start: int) -> list[tuple[int, int]]:
         """Which of a prompt's replies get a verdict: all with all under a ranker, and neighbours otherwise."""
         indices = range(start, start + self._size)
         return list(combinations(indices, 2) if self._ranks else zip(indices[::2], indices[1::2], strict=False))
 
-    def _orders(self, stream: PromptStream, positions: range, variants: int, hints: Sequence[int]) -> Iterator[_Order]:
-        """Variants take turns at a prompt's replies. The prompts take turns at the hints, for every second reply."""
-        policy = self._sampler.policy
-        for position in positions:
-            hint = hints[position % len(hints)] if hints else 0
-            if hint and not prompts_that_fit(policy, [self._as_sent(_Order(stream.request(position), hint)).prompt]):
+    def _orders(
+        self, stream: PromptStream, positions: Mapping[int, int], variants: int, hints: Sequence[int]
+    ) -> Iterator[_Order]:
+        """`positions` gives the prompt for each turn. The turn itself sets the sampling noise.
+
+        Variants alternate among a prompt's replies. Hints alternate among the prompts, for every second reply.
+        """
+        for turn, position in positions.items():
+            prompt, hint = stream.request(position).prompt, hints[turn % len(hints)] if hints else 0
+            if hint and not prompts_that_fit(
+                self._sampler.policy, [self._as_sent(_Order(Request(prompt, 0), hint)).prompt]
+            ):
                 hint = 0
             for reply in range(self._size):
-                yield _Order(stream.request(position, reply, reply % variants), hint * (reply % 2))
+                yield _Order(replace(stream.request(turn, reply, reply % variants), prompt=prompt), hint * (reply % 2))
 
     def _extra_orders(self, this: Round, hints: Sequence[int]) -> list[_Order]:
         stream = PromptStream(self._prompts, self._seed, "extra", this.number)
-        return list(self._orders(stream, range(this.extra_replies // self._size), 1, hints))
+        return list(self._orders(stream, {turn: turn for turn in range(this.extra_replies // self._size)}, 1, hints))
 
     def _sample(self, orders: list[_Order], edit: Edit, taps: Taps | None, label: str) -> list[Reply]:
         if not orders:

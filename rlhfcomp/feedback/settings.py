@@ -46,10 +46,11 @@ else:
 
 class ReplaySettings(Settings):
     rounds: int = Field(default=4, ge=1)
-    """How many times new replies are sampled and judged. verdict-tr adds rounds to keep each within 512 replies, and
-    unless this is given, it takes fewer for a small budget."""
+    """How many times new replies are sampled and judged. verdict-tr adds rounds to keep each within 512 replies. If
+    this is left out, it takes up to 8, by the size of the budget."""
     replies_per_prompt: int = Field(default=4, ge=2, le=64)
-    """How many replies to a prompt are compared with each other."""
+    """How many replies to a prompt are compared with each other. If this is left out, verdict-tr takes 8 where the
+    judge gives scores and the budget has 256 calls or more."""
     max_reply_tokens: int = Field(default=256, ge=1)
     """Under dataset feedback, longer replies are cut to this many tokens."""
     cache_tokens: int = Field(default=500_000, ge=1)

@@ -8,6 +8,7 @@ import torch
 from rlhfcomp import distributed
 from rlhfcomp.data.records import Prompt
 from rlhfcomp.judges.protocol import (
+    GivesScores,
     Interactive,
     Judge,
     JudgeContext,
@@ -68,3 +69,11 @@ class RankerOnMainProcess(OnMainProcess):
 
         verdicts, self.calls = distributed.on_main(ask)
         return verdicts
+
+    def scores(self, groups: Sequence[Sequence[tuple[Prompt, str]]]) -> list[float | None]:
+        def ask() -> tuple[list[float | None], int]:
+            assert isinstance(self._judge, GivesScores)
+            return self._judge.scores(groups), self._judge.calls
+
+        scores, self.calls = distributed.on_main(ask)
+        return scores

@@ -1,4 +1,4 @@
-"""What the rest of the package may ask of a judge: verdicts, never scores."""
+"""What the rest of the package may ask of a judge: verdicts, and for the evaluation alone, scores."""
 
 import datetime
 from collections.abc import Callable, Sequence
@@ -71,6 +71,14 @@ class Ranker(Judge, Protocol):
 
     def rank(self, groups: Sequence[tuple[Prompt, Sequence[str]]]) -> list[list[Verdict | None]]:
         """For each group, the verdict on every two of its replies, in the order of `itertools.combinations`."""
+
+
+@runtime_checkable
+class GivesScores(Judge, Protocol):
+    """A judge whose scores the evaluation can report. Tuning never asks for them."""
+
+    def scores(self, groups: Sequence[Sequence[tuple[Prompt, str]]]) -> list[float | None]:
+        """A score for each reply of each group, in order, at one judge call each."""
 
 
 @runtime_checkable

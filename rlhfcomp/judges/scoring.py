@@ -1,8 +1,8 @@
-"""A judge made from scores. Only their order within a prompt leaves this file."""
+"""A judge made from scores. Tuning sees only their order within a prompt."""
 
 import math
 from collections.abc import Mapping, Sequence
-from itertools import chain, combinations
+from itertools import accumulate, chain, combinations, pairwise
 from numbers import Real
 from statistics import fmean
 
@@ -29,21 +29,29 @@ class ScoringJudge:
             for index, (_, replies) in enumerate(groups)
             if len(set(replies)) > 1
         ]
-        processes = distributed.world_size()
-        shares = [list(chain(*asked[process::processes])) for process in range(processes)]
-        values = distributed.map_over_processes(
-            lambda share: self._score([groups[index][0] for index, _ in share], [reply for _, reply in share]), shares
+        scores = dict(
+            zip(chain(*asked), self.scores([[(groups[i][0], r) for i, r in one] for one in asked]), strict=True)
         )
-        scores = dict(zip(chain(*shares), chain(*values), strict=True))
-        self.calls += len(scores)
-        self._unscored += sum(score is None for score in scores.values())
         return [
             [
-                Verdict.TIE if a == b else _verdict(scores[index, a], scores[index, b])
+                Verdict.TIE if a == b else verdict_by_scores(scores[index, a], scores[index, b])
                 for a, b in combinations(replies, 2)
             ]
             for index, (_, replies) in enumerate(groups)
         ]
+
+    def scores(self, groups: Sequence[Sequence[tuple[Prompt, str]]]) -> list[float | None]:
+        """One for each reply of each group, in order. Only evaluation may show them. A group stays on one process."""
+        processes, starts = distributed.world_size(), [0, *accumulate(map(len, groups))]
+        places = [range(start, stop) for start, stop in pairwise(starts)]
+        shares, flat = [list(chain(*places[process::processes])) for process in range(processes)], list(chain(*groups))
+        values = distributed.map_over_processes(
+            lambda share: self._score([flat[place][0] for place in share], [flat[place][1] for place in share]), shares
+        )
+        found = dict(zip(chain(*shares), chain(*values), strict=True))
+        self.calls += len(found)
+        self._unscored += sum(score is None for score in found.values())
+        return [found[place] for place in range(len(flat))]
 
     def decide(self, matches: Sequence[Match], on_verdict: OnVerdict = ignore_verdict) -> list[Verdict | None]:
         return [verdict for [verdict] in self.rank([(match.prompt, (match.first, match.second)) for match in matches])]
@@ -82,5 +90,5 @@ class ScoringJudge:
         return scores
 
 
-def _verdict(first: float | None, second: float | None) -> Verdict | None:
+def verdict_by_scores(first: float | None, second: float | None) -> Verdict | None:
     return None if first is None or second is None else Verdict((second > first) - (second < first))

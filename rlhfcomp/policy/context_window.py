@@ -14,12 +14,12 @@ EncodedPair = tuple[Reply, Reply]
 
 
 def prompts_that_fit(policy: Policy, prompts: Sequence[Prompt]) -> list[Prompt]:
-    return [prompt for prompt in prompts if policy.tokens_left_after(prompt) >= policy.settings.max_new_tokens]
+    return [prompt for prompt in prompts if policy.tokens_left_after(prompt) >= policy.settings.reply_tokens]
 
 
 def check_prompts_fit(policy: Policy, prompts: Sequence[Prompt], name: str) -> None:
     """Say how many of the `name` prompts will be skipped, and fail if that is all of them."""
-    reply = f"generation.max_new_tokens ({policy.settings.max_new_tokens}) in the model's window ({policy.window})"
+    reply = f"generation.max_new_tokens ({policy.settings.reply_tokens}) in the model's window ({policy.window})"
     too_long = len(prompts) - len(prompts_that_fit(policy, prompts))
     if too_long and too_long == len(prompts):
         raise UserError(f"None of the {name} prompts leaves room for {reply}. Lower that key, or shorten them.")

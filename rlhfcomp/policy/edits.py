@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Self
 
+import torch
 from torch import Tensor, nn
 
 from rlhfcomp.policy.hooks import rewriting
@@ -31,6 +33,17 @@ class Edit:
     @property
     def variants(self) -> int:
         return max((len(change.up) for change in self.layers.values()), default=1)
+
+    @property
+    def changes_weights(self) -> bool:
+        return any(change.up.any() for change in self.layers.values())
+
+    def scaled(self, strength: float) -> Self:
+        return replace(self, layers={name: LowRank(c.down, strength * c.up) for name, c in self.layers.items()})
+
+    def to(self, device: torch.device | str) -> Self:
+        layers = {name: LowRank(change.down.to(device), change.up.to(device)) for name, change in self.layers.items()}
+        return replace(self, layers=layers)
 
     @contextmanager
     def applied(self, model: nn.Module, variants: Sequence[int]) -> Iterator[None]:

@@ -93,6 +93,19 @@ class Head:
             rows.copy_(errors.to(weight) @ weight)
         return grads
 
+    @torch.no_grad()
+    def kl_with_grad(self, teacher_hidden: Tensor, hidden: Tensor) -> tuple[Tensor, Tensor]:
+        """For each position, KL(teacher ‖ π) of the next token, and its gradient in `hidden`."""
+        weight = self.projection.weight
+        kl, grads = torch.empty(len(hidden), device=weight.device), torch.empty(hidden.shape, device=weight.device)
+        for teacher, states, kl_rows, grad_rows in self.chunks(teacher_hidden, hidden, kl, grads):
+            log_target, projected = self._log_softmax(teacher), self.project(states)
+            target, log_p = log_target.exp(), self.squash(projected).log_softmax(dim=-1)
+            kl_rows.copy_((target * (log_target - log_p)).sum(dim=1))
+            errors = (log_p.exp() - target) * (self.slope(projected) if self.cap else self.scale / self.temperature)
+            grad_rows.copy_(errors.to(weight) @ weight)
+        return kl, grads
+
     def kl(self, hidden: Tensor, base_hidden: Tensor) -> Tensor:
         """For each position, the exact KL of the next-token distribution from the base one."""
 

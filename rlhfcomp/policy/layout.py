@@ -15,6 +15,7 @@ from rlhfcomp.errors import UserError
 from rlhfcomp.policy.linear_layers import is_linear, shape_of
 
 _PROBE_TOKENS = 3
+_ATTENTION_OUTPUTS = (".o_proj", "attn.c_proj", "attn.out_proj", "attention.dense", "attn.dense")
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,8 @@ class ModelLayout:
     """For each block, the linear layers that see every token."""
     residual_projections: tuple[str, ...]
     """For each block, the last of those that adds to the residual stream: as a rule, its MLP projection."""
+    attention: tuple[tuple[str, ...], ...]
+    """For each block, its attention's query and output projections. A query that is fused with the keys is left out."""
     after_last_projection: tuple[str, ...]
     """The norms and linear layers between the last of those projections and the head."""
 
@@ -38,19 +41,24 @@ class ModelLayout:
                 members.setdefault(block, []).append(name)
         # A model may number other layers too, such as Gemma 3n's projections between its parallel streams.
         stacks = Counter(block.rpartition(".")[0] for block, names in members.items() for _ in names)
-        blocks, residual_projections = [], []
+        blocks, residual_projections, attention = [], [], []
         for block, names in members.items():
             # What Gemma 3n projects from its per-layer embeddings never reaches the stream that attention reads.
             fitting = [n for n in names if shape_of(model.get_submodule(n))[0] == width and "per_layer" not in n]
             if fitting and block.rpartition(".")[0] == stacks.most_common(1)[0][0]:
                 blocks.append(tuple(names))
                 residual_projections.append(fitting[-1])
+                outputs = [name for name in fitting[:-1] if name.endswith(_ATTENTION_OUTPUTS)]
+                attention.append((*(name for name in names if name.endswith(".q_proj")), *outputs))
         if not residual_projections:
             raise UserError(
                 f"{type(model).__name__} has no linear layer for a LoRA to change. Choose another architecture."
             )
         return cls(
-            tuple(blocks), tuple(residual_projections), tuple(order[order.index(residual_projections[-1]) + 1 :])
+            tuple(blocks),
+            tuple(residual_projections),
+            tuple(attention),
+            tuple(order[order.index(residual_projections[-1]) + 1 :]),
         )
 
     def block_indices(self, layers: Sequence[int]) -> list[int]:

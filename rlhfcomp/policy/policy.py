@@ -25,6 +25,8 @@ from rlhfcomp.policy.sketch import sketch
 from rlhfcomp.policy.templates import Template
 from rlhfcomp.progress import Advance, say, unwatched
 
+_REPLIES_FOR_ROUNDING = 8
+
 
 class Policy:
     """π is the whole softmax at the settings' temperature. The model's `generation_config` only adds stop tokens."""
@@ -49,6 +51,9 @@ class Policy:
         self.head = Head.of(model, settings.temperature)
         self.window: int | None = getattr(model.config.get_text_config(), "max_position_embeddings", None)
         self.context_of = cache(self.template.encode_prompt)
+
+    def limit_replies_to(self, tokens: int) -> None:
+        self.settings = self.template.settings = self.settings.model_copy(update={"max_new_tokens": tokens})
 
     def tokens_left_after(self, prompt: Prompt) -> float:
         """How many reply tokens fit in the model's context window."""
@@ -112,6 +117,17 @@ class Policy:
         """(replies,): Σₜ KL(π(· | y<t) ‖ π_base(· | y<t)) over the whole vocabulary, where π traced the replies."""
         base = trace_of(self.teacher_force(replies, advance=advance), "hidden")
         return sum_by_reply(self.head.kl(trace_of(replies, "hidden"), base), lengths_of(replies))
+
+    def rounding_kl(self, replies: Sequence[Reply], edit: Edit) -> Tensor:
+        """(replies,): the part of a measured KL that rounding alone produces, for replies that `edit` wrote and traced.
+
+        It is the KL of that model from itself, when some of the replies are read again in another batch.
+        """
+        if self.model.dtype.itemsize >= 4 and not getattr(self.model, "is_quantized", False):
+            return torch.zeros(len(replies), dtype=torch.float64)
+        some = replies[:_REPLIES_FOR_ROUNDING]
+        per_token = self.head.kl(trace_of(some, "hidden"), trace_of(self.teacher_force(some, edit), "hidden"))
+        return per_token.mean() * lengths_of(replies)
 
     def _sketch(self, replies: Sequence[Reply], hidden: Tensor) -> dict[str, Tensor]:
         positions, taken = torch.tensor([place for reply in replies for place in enumerate(reply.tokens)]).T

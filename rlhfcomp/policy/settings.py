@@ -13,6 +13,8 @@ from rlhfcomp.errors import UserError, first_line
 DtypeName = Literal["auto", "float32", "bfloat16", "float16"]
 Quantization = Literal["nf4", "int8"]
 
+SHORT_REPLY, LONGEST_DEFAULT_REPLY = 32, 512
+_ROWS_OF_LONG_REPLIES = 64
 LORA_CONFIG = "adapter_config.json"
 # Arguments of `apply_chat_template` itself, which would not reach the template.
 _NOT_FOR_TEMPLATES = {
@@ -35,8 +37,9 @@ class ModelSettings(Settings):
 
 
 class GenerationSettings(Settings):
-    max_new_tokens: int = Field(default=32, ge=1)
-    """The longest reply, in tokens."""
+    max_new_tokens: int | None = Field(default=None, ge=1)
+    """The longest reply, in tokens. Left out, it is enough for nine in ten of a chat model's replies, up to 512. A
+    model that continues plain text, or never ends, gets 32."""
     temperature: float = Field(default=0.8, gt=0)
     """Replies are sampled, and KL is measured, at this temperature."""
     chat_template: bool = True
@@ -48,9 +51,25 @@ class GenerationSettings(Settings):
     system_prompt: str | None = None
     """A system message for the prompts that have none."""
     batch_tokens: int = Field(default=8192, ge=1)
-    """The most tokens in a batch, prompts and padding included. Raise it on a GPU."""
+    """The most tokens in a batch, prompts and padding included. Raise it on a GPU. If it is left out, long
+    replies are sampled in batches up to four times as large."""
     legacy: bool = False
     """Treat the model as release 0.1.0 did: thinking is left on, and judges see it. Its runs set this themselves."""
+
+    @property
+    def reply_tokens(self) -> int:
+        """`max_new_tokens`, or a short reply's until a length has been chosen."""
+        return self.max_new_tokens or SHORT_REPLY
+
+    @property
+    def sampling_batch_tokens(self) -> int:
+        """Most replies end well before their limit, so a long limit would leave a default batch nearly empty."""
+        given = "batch_tokens" in self.model_fields_set
+        return (
+            self.batch_tokens
+            if given
+            else max(self.batch_tokens, _ROWS_OF_LONG_REPLIES * min(self.reply_tokens, LONGEST_DEFAULT_REPLY))
+        )
 
     @field_validator("chat_template_kwargs")
     @classmethod

@@ -135,12 +135,12 @@ class Template:
     def __init__(
         self, tokenizer: PreTrainedTokenizerBase, stop_ids: Sequence[int], settings: GenerationSettings | None = None
     ) -> None:
-        self.tokenizer, self._settings = tokenizer, settings or GenerationSettings()
+        self.tokenizer, self.settings = tokenizer, settings or GenerationSettings()
         self.stop_ids = tuple(dict.fromkeys(stop_ids))
-        self.is_chat = self._settings.chat_template and bool(tokenizer.chat_template)
-        given = self._settings.chat_template_kwargs
-        switches = {} if self._settings.legacy else thinking_switches(given)
-        self._variables = {**switches, **given, "run_date": self._settings.date}
+        self.is_chat = self.settings.chat_template and bool(tokenizer.chat_template)
+        given = self.settings.chat_template_kwargs
+        switches = {} if self.settings.legacy else thinking_switches(given)
+        self._variables = {**switches, **given, "run_date": self.settings.date}
         self._terminator = self._find_terminator()
         self._reply_opening = self._find_reply_opening()
         self._empty_turn = self._chat(Prompt.from_text(_QUESTION), add_generation_prompt=True) if self.is_chat else ""
@@ -187,7 +187,7 @@ class Template:
 
     def as_written_after(self, context: str, reply: str) -> str:
         """A given reply as the model would write it: after the template's opening, and outside any reasoning."""
-        if self._settings.legacy:
+        if self.settings.legacy:
             return reply
         opened = opened_by(context)
         if answer_start("", reply) != 0:  # It brings its own reasoning.
@@ -203,7 +203,7 @@ class Template:
         """The answer, without any reasoning. It is empty if the reply ends inside its reasoning."""
         marked, start = self._find_answer(context, tokens)
         if start is None:
-            _say_once(_NO_ANSWER.format(self._settings.max_new_tokens))
+            _say_once(_NO_ANSWER.format(self.settings.reply_tokens))
             text = ""
         elif start:
             text = self._decode(self._encode(marked[start:])).strip()
@@ -238,14 +238,14 @@ class Template:
 
     def _is_already_templated(self, prompt: Prompt) -> bool:
         """Whether it opens with a control token of the template, and has the one that ends the user's turn."""
-        if self._settings.legacy or not prompt.is_plain:
+        if self.settings.legacy or not prompt.is_plain:
             return False
         before, _, after = (_MARKER.findall(part) for part in self._empty_turn.rpartition(_QUESTION))
         return bool(after) and prompt.text.lstrip().startswith(tuple(before)) and after[0] in prompt.text
 
     def _find_answer(self, context: Tokens, tokens: Tokens) -> tuple[str, int | None]:
         """The reply with its special tokens, as the marks of reasoning may be, and where its answer starts."""
-        if self._settings.legacy:
+        if self.settings.legacy:
             return "", 0
         marked = self._decode([token for token in tokens if token not in self.stop_ids], special=True)
         return marked, answer_start(self._decode(context[-16:], special=True), marked)
@@ -264,9 +264,9 @@ class Template:
         return self.as_written_after(context, whole[len(shared) :])
 
     def _with_system_prompt(self, prompt: Prompt) -> Prompt:
-        if self._settings.system_prompt is None or prompt.messages[0].role == "system":
+        if self.settings.system_prompt is None or prompt.messages[0].role == "system":
             return prompt
-        return replace(prompt, messages=(Message("system", self._settings.system_prompt), *prompt.messages))
+        return replace(prompt, messages=(Message("system", self.settings.system_prompt), *prompt.messages))
 
     def _find_terminator(self) -> Tokens:
         """Of several stop tokens, the one with which the template closes a turn."""

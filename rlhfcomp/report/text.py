@@ -33,6 +33,8 @@ def figure_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     for judge, tally in win_rates(held_out):
         counts = f"{tally['wins']} won, {tally['ties']} tied, {tally['losses']} lost"
         rows.append((f"By {judge}" if judge else "Win rate", f"{rate_of(tally)}: {counts}"))
+        if score := tally.get("score"):
+            rows.append(_score_row(score))
     length, repetition = held_out["length"], held_out["repetition"]
     limit = f" (max_kl is {summary['max_kl']:g})" if "max_kl" in summary else ""
     rows += [
@@ -52,6 +54,12 @@ def figure_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     parts = " and ".join(f"{count:,} {purpose}" for purpose, count in calls.items() if count)
     rows.append(("Evaluation spent", f"{held_out['judge_calls']:,} judge calls{parts and f', of which {parts}'}"))
     return rows
+
+
+def _score_row(score: Mapping[str, Any]) -> tuple[str, str]:
+    if score["binary"]:
+        return "Scored 1", f"{score['base']:.1%} of replies before, {score['tuned']:.1%} after"
+    return "Mean score", f"{score['base']:.3g} before, {score['tuned']:.3g} after"
 
 
 def questions_answered(summary: Mapping[str, Any], replies: Sequence[Exchange]) -> list[tuple[str, Finding]]:

@@ -6,12 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from rlhfcomp import distributed
+from rlhfcomp.data.records import Prompt
 from rlhfcomp.judges.protocol import Match, Verdict
 from rlhfcomp.storage import append_lines, read_lines
 
 
 @dataclass(frozen=True)
 class Entry:
+    prompt: object
+    """As the log has it: text, or a list of messages."""
     first: str
     second: str
     verdict: Verdict | None
@@ -37,6 +40,15 @@ class VerdictLog:
         self.entries |= {row["id"]: _entry(row) for row in rows}
         self.calls += sum(row["calls"] for row in rows)
 
+    def holds(self, name: str, match: Match) -> bool:
+        entry = self.entries.get(name)
+        return entry is not None and (entry.first, entry.second) == (match.first, match.second)
+
+    def replies_in(self, name: str, prompt: Prompt) -> tuple[str, ...]:
+        """The two replies of the match with this id, or none if the log has no such match on this prompt."""
+        entry = self.entries.get(name)
+        return (entry.first, entry.second) if entry and entry.prompt in (prompt.text, prompt.as_dicts()) else ()
+
     def _row(self, name: str, match: Match, verdict: Verdict | None, calls: int) -> dict[str, Any]:
         return preference_row(match, verdict, self._conversational) | {"id": name, "verdict": verdict, "calls": calls}
 
@@ -56,4 +68,4 @@ def _entry(row: dict[str, Any]) -> Entry:
     verdict = None if row["verdict"] is None else Verdict(row["verdict"])
     replies = [row["chosen"], row["rejected"]][::-verdict] if verdict else [row["first"], row["second"]]
     first, second = (reply if isinstance(reply, str) else reply[0]["content"] for reply in replies)
-    return Entry(first, second, verdict, row["calls"])
+    return Entry(row["prompt"], first, second, verdict, row["calls"])

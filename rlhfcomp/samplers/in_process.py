@@ -45,14 +45,14 @@ class InProcessSampler(Sampler):
             return map_in_batches(
                 lambda batch: self._sample_batch(batch, edit, taps, advance),
                 requests,
-                lambda request: len(policy.context_of(request.prompt)) + policy.settings.max_new_tokens,
-                policy.settings.batch_tokens,
+                lambda request: len(policy.context_of(request.prompt)) + policy.settings.reply_tokens,
+                policy.settings.sampling_batch_tokens,
                 policy.model.device,
             )
 
     def _sample_batch(self, requests: list[Request], edit: Edit, taps: Taps | None, advance: Advance) -> list[Reply]:
         """Token by token. A row leaves the batch as soon as it stops."""
-        policy, max_new_tokens = self.policy, self.policy.settings.max_new_tokens
+        policy, max_new_tokens = self.policy, self.policy.settings.reply_tokens
         contexts = [policy.context_of(request.prompt) for request in requests]
         batch = Batch(policy.model, edit, contexts, [request.variant for request in requests], max_new_tokens)
         generators = [torch.Generator().manual_seed(request.seed) for request in requests]

@@ -74,7 +74,7 @@ class VllmSampler(Sampler):
     def _generate_through_outages(self, requests: Sequence[Request], edit: Edit, advance: Advance) -> list[Tokens]:
         generation, written, tries = self.policy.settings, {}, 0
         options = {
-            "max_tokens": generation.max_new_tokens,
+            "max_tokens": generation.reply_tokens,
             "temperature": generation.temperature,
             "stop_token_ids": list(self.policy.template.stop_ids),
         }

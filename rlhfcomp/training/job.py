@@ -19,9 +19,10 @@ from rlhfcomp.evaluation.endings import EndingCounter
 from rlhfcomp.evaluation.held_out import Evaluation, evaluate
 from rlhfcomp.feedback.base import FeedbackInputs
 from rlhfcomp.feedback.budgeted_judge import BudgetedJudge
+from rlhfcomp.feedback.settings import ReplaySettings
 from rlhfcomp.judges.build import build_judge
 from rlhfcomp.judges.kinds import JudgeSettings
-from rlhfcomp.judges.protocol import Judge
+from rlhfcomp.judges.protocol import Judge, Ranker
 from rlhfcomp.optimizers.protocol import Optimizer
 from rlhfcomp.optimizers.registry import build_optimizer
 from rlhfcomp.policy.context_window import check_prompts_fit, prompts_that_fit
@@ -32,8 +33,13 @@ from rlhfcomp.policy.policy import Policy, open_policy
 from rlhfcomp.policy.precision import dtype_name, resolve_dtype
 from rlhfcomp.progress import say
 from rlhfcomp.samplers.base import Sampler, build_sampler
+from rlhfcomp.samplers.reply_length import settle_reply_length
+from rlhfcomp.storage import FORMAT_VERSION
 from rlhfcomp.timing import Stopwatch
 from rlhfcomp.training.recipe import VERDICT_TR, Recipe
+
+_LARGE_GROUP, _CALLS_FOR_LARGE_GROUPS = 8, 256
+"""Chosen on the development judges. The benchmark's table of parts has a row with groups of four."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +59,8 @@ class Job:
     judge: Judge | None
     evaluation_judge: Judge | None
     clock: Stopwatch = field(default_factory=Stopwatch)
+    first_format: int = FORMAT_VERSION
+    """The format of the release that began the run."""
 
     @property
     def policy(self) -> Policy:
@@ -82,7 +90,7 @@ class Job:
             prompts=self.tuning_prompts,
             pairs=[row for row in self.rows.tuning if isinstance(row, Pair)],
             settings=self.recipe.replay,
-            max_kl=self.recipe.max_kl,
+            max_kl=self.recipe.kl_limit,
             seed=self.recipe.seed,
             clock=self.clock,
             hints=self.recipe.hints,
@@ -101,7 +109,11 @@ class Job:
 
 @contextmanager
 def open_job(
-    recipe: Recipe, rows: Rows, given: InMemory | None = None, clock: Stopwatch | None = None
+    recipe: Recipe,
+    rows: Rows,
+    given: InMemory | None = None,
+    clock: Stopwatch | None = None,
+    first_format: int = FORMAT_VERSION,
 ) -> Iterator[Job]:
     """The judges load first, since their mistakes are quicker to find than the model is to load."""
     given = given or InMemory()
@@ -122,10 +134,12 @@ def open_job(
             recipe.model, device, dtype, recipe.quantize, recipe.generation.legacy
         )
         policy = stack.enter_context(open_policy(model, tokenizer, recipe.generation, recipe.adapter.start))
+        sampler = stack.enter_context(closing(build_sampler(policy, recipe.sampler, recipe.adapter.known_rank)))
+        settle_reply_length(sampler, rows.tuning_prompts, recipe.seed)
+        recipe = recipe.model_copy(update={"generation": policy.settings, "replay": _replay_settings(recipe, judge)})
         check_prompts_fit(policy, rows.tuning_prompts, "tuning")
         check_prompts_fit(policy, rows.held_out_prompts, "held-out")
-        sampler = stack.enter_context(closing(build_sampler(policy, recipe.sampler, recipe.adapter.known_rank)))
-        yield Job(recipe, rows, sampler, judge, evaluation_judge, clock or Stopwatch())
+        yield Job(recipe, rows, sampler, judge, evaluation_judge, clock or Stopwatch(), first_format)
 
 
 def _settled(recipe: Recipe, device: torch.device, in_memory: PreTrainedModel | None) -> Recipe:
@@ -140,7 +154,21 @@ def _settled(recipe: Recipe, device: torch.device, in_memory: PreTrainedModel | 
         if dtype != own:
             say(f"The model in memory stays in {own}. Only the judges are held in {dtype}.")
     date = recipe.generation.date or distributed.on_main(datetime.date.today)
-    return recipe.model_copy(update={"dtype": dtype, "generation": recipe.generation.model_copy(update={"date": date})})
+    finds_its_strength = recipe.optimizer.method == VERDICT_TR and not recipe.mode.reads_pairs
+    max_kl, generation = (
+        recipe.max_kl if finds_its_strength else recipe.kl_limit,
+        recipe.generation.model_copy(update={"date": date}),
+    )
+    return recipe.model_copy(update={"dtype": dtype, "generation": generation, "max_kl": max_kl})
+
+
+def _replay_settings(recipe: Recipe, judge: Judge | None) -> ReplaySettings:
+    """A rank among more replies says more, at the same one call for each. A small budget needs its many prompts."""
+    suits = recipe.optimizer.method == VERDICT_TR and isinstance(judge, Ranker) and not recipe.budget.comparisons
+    if "replies_per_prompt" in recipe.replay.model_fields_set or not suits:
+        return recipe.replay
+    large = recipe.budget.judge_calls >= _CALLS_FOR_LARGE_GROUPS
+    return recipe.replay.model_copy(update={"replies_per_prompt": _LARGE_GROUP} if large else {})
 
 
 def optimizer_for(recipe: Recipe) -> Optimizer | None:
@@ -150,7 +178,7 @@ def optimizer_for(recipe: Recipe) -> Optimizer | None:
     method, tolerance = recipe.optimizer.method, recipe.mode.load().step_tolerance
     options = default_options(recipe, method)
     if options and tolerance and recipe.adapter.whiten:
-        options["tolerance"] = min(tolerance, (2 * recipe.max_kl) ** 0.5 / 100)
+        options["tolerance"] = min(tolerance, (2 * recipe.kl_limit) ** 0.5 / 100)
     return build_optimizer(method, options | (recipe.optimizer.model_extra or {}))
 
 

@@ -5,14 +5,16 @@ Both rest on the KL growing about as the square of θ's length.
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from rlhfcomp.adapters.adapter import Adapter
 from rlhfcomp.adapters.builder import AdapterBuilder
-from rlhfcomp.policy.edits import Edit
-from rlhfcomp.policy.replies import lengths_of, tokens_of, trace_of
+from rlhfcomp.data.settings import USUAL_HELD_OUT
+from rlhfcomp.policy.edits import BASE, Edit
+from rlhfcomp.policy.replies import Reply, lengths_of, tokens_of, trace_of
 from rlhfcomp.progress import Advance, advancing
 from rlhfcomp.samplers.requests import PromptStream, Request
 from rlhfcomp.training.job import Job
@@ -35,14 +37,12 @@ _MOST_OVER_A_SQUARE = 1.5
 _NARROW_MISS = 0.92
 _MOST_GROWTH = 3
 _STEEPEST_POWER = 6.0
-_ROUGH_REPLIES, _ROUGH_RATIO, _ROUGH_POWER = 16, 2.0, 3.0
-"""A rough measurement stands if it is within this ratio, and is then corrected as if the KL grew by this power."""
 _CLOSED_BRACKET = 1.03
 _MOST_ATTEMPTS = 12
 """A limit that is still not met then lies under the model's rounding errors, and only the base model keeps to it."""
 OUT_OF_REACH = (
-    "No strength of the adapter measured under max_kl, so the export is the base model. In bfloat16, rounding alone "
-    "measures about 0.1 nats. Raise max_kl, or set dtype to float32."
+    "No strength of the adapter measured under max_kl, so the export is the base model. A limit this small is lost in "
+    "rounding. Raise max_kl, or set dtype to float32."
 )
 
 
@@ -60,7 +60,7 @@ def enforce_kl_limit(
     """θ, rescaled to at most `max_length` so that it keeps to `max_kl`, and its KL on fresh replies."""
     if not theta.any():
         return theta, 0.0
-    max_kl, requests = job.recipe.max_kl, _check_requests(job)
+    max_kl, requests = job.recipe.kl_limit, _check_requests(job)
     for attempt in range(_MOST_ATTEMPTS):
         with advancing("Checking the KL", len(requests), "replies") as advance:
             replies = job.sampler.sample(requests, adapter.edit(theta), builder.taps, advance)
@@ -74,53 +74,63 @@ def enforce_kl_limit(
     return 0 * theta, 0.0
 
 
+@dataclass(frozen=True)
+class Fit:
+    strength: float = 0.0
+    kl: float = 0.0
+    replies: Sequence[Reply] = ()
+    """Those that the KL was measured on. They were written at about this strength."""
+
+
+def check_size(replies_read: int) -> int:
+    """How many replies measure the KL, after a run that has read so many."""
+    return min(CHECK_REPLIES, max(_FEWEST_CHECK_REPLIES, round(_CHECK_SHARE * replies_read)))
+
+
 def fit_strength(
-    job: Job, edit_at: Callable[[float], Edit], wanted_kl: float, replies_read: int
-) -> tuple[float, float]:
-    """The strength at which an adapter has about `wanted_kl` and keeps to `max_kl`, and its KL on fresh replies."""
+    job: Job,
+    edit_at: Callable[[float], Edit],
+    wanted_kl: float,
+    max_kl: float,
+    count: int,
+    reference: Edit = BASE,
+    strongest: float = math.inf,
+) -> Fit:
+    """The strength at which an adapter has about `wanted_kl` from `reference`, and keeps to `max_kl`.
+
+    The KL is measured on `count` fresh replies.
+    """
     if not wanted_kl:
-        return 0.0, 0.0
-    count = min(CHECK_REPLIES, max(_FEWEST_CHECK_REPLIES, round(_CHECK_SHARE * replies_read)))
-    requests, max_kl = _check_requests(job)[:count], job.recipe.max_kl
-    strength, sample, too_weak, too_strong = 1.0, None, (0.0, 0.0), math.inf
+        return Fit()
+    requests = _check_requests(job)[:count]
+    strength, sample, too_weak, too_strong = 1.0, None, Fit(), math.inf
     measured: list[tuple[float, float]] = []
     for attempt in range(_MOST_ATTEMPTS):
         with advancing("Checking the KL", count, "replies") as advance:
             if sample is None or (kl := sample.kl_at(strength, advance)) is None:
-                sample = _Sample(job, requests, edit_at, strength, advance)
+                sample = _Sample(job, requests, edit_at, strength, advance, reference)
                 kl = sample.kl
         mean, bound = kl.mean().item(), _upper_bound(job, kl)
         if mean <= 1e-12:  # It is so weak that rounding swallows it.
             break
         room, over = min(wanted_kl / mean, max_kl / bound), min(1.0, max_kl / bound)
+        if room > 1 and strength >= strongest:
+            return Fit(strength, mean, sample.replies)
         most_room = max(1.1, 1 + kl.std().item() / math.sqrt(count) / mean)  # A closer aim would chase noise.
         if over >= _NARROW_MISS and (0.85 < room < most_room or abs(mean - wanted_kl) < max_kl / 25):
             # The KL falls at least in proportion to the strength, so a narrow miss needs no further measurement.
-            return strength * over, mean * over**2
-        too_weak, too_strong = ((strength, mean), too_strong) if room > 1 else (too_weak, strength)
+            return Fit(strength * over, mean * over**2, sample.replies)
+        too_weak, too_strong = (Fit(strength, mean, sample.replies), too_strong) if room > 1 else (too_weak, strength)
         measured.append((strength, mean))
-        strength *= (0.97 * min(room, 16)) ** (1 / _power_of(measured))
+        strength = min(strongest, strength * (0.97 * min(room, 16)) ** (1 / _power_of(measured)))
         if too_strong == math.inf and attempt >= _MOST_GROWTH:
             break
-        if too_weak[0] and too_strong < math.inf:
-            if (ratio := too_strong / too_weak[0]) < _CLOSED_BRACKET:
+        if too_weak.strength and too_strong < math.inf:
+            if (ratio := too_strong / too_weak.strength) < _CLOSED_BRACKET:
                 break
             # Where a rare kind of reply takes over, the KL is far from a square, so the guess keeps off both ends.
-            strength = min(max(strength, too_weak[0] * ratio**0.3), too_weak[0] * ratio**0.7)
+            strength = min(max(strength, too_weak.strength * ratio**0.3), too_weak.strength * ratio**0.7)
     return too_weak
-
-
-def rough_strength(job: Job, edit_at: Callable[[float], Edit], wanted_kl: float) -> float:
-    """A strength that comes near `wanted_kl`, from a few replies. It will do between rounds, and promises no limit."""
-    requests, strength, measured = _check_requests(job)[:_ROUGH_REPLIES], 1.0, []
-    for _ in range(_MOST_GROWTH if wanted_kl else 0):
-        with advancing("Measuring the KL", len(requests), "replies") as advance:
-            mean = _Sample(job, requests, edit_at, strength, advance).kl.mean().item()
-        measured.append((strength, mean := max(mean, wanted_kl / 16)))
-        strength *= (wanted_kl / mean) ** (1 / max(_power_of(measured), _ROUGH_POWER))
-        if 1 / _ROUGH_RATIO < mean / wanted_kl < _ROUGH_RATIO:
-            break
-    return strength
 
 
 def _power_of(measured: Sequence[tuple[float, float]]) -> float:
@@ -135,23 +145,30 @@ class _Sample:
     """Replies of the adapter at one strength. `kl` has each one's Σₜ KL(π(· | y<t) ‖ π_base(· | y<t))."""
 
     def __init__(
-        self, job: Job, requests: list[Request], edit_at: Callable[[float], Edit], strength: float, advance: Advance
+        self,
+        job: Job,
+        requests: list[Request],
+        edit_at: Callable[[float], Edit],
+        strength: float,
+        advance: Advance,
+        reference: Edit = BASE,
     ) -> None:
         self._policy, self._edit_at, self._strength = job.policy, edit_at, strength
-        self._replies = job.sampler.sample(requests, edit_at(strength), {}, advance)
-        self._own = trace_of(self._replies, "hidden")
-        self._base = trace_of(self._policy.teacher_force(self._replies), "hidden")
-        self.kl = self._by_position(self._policy.head.kl(self._own, self._base)).sum(dim=1)
+        self.replies = job.sampler.sample(requests, edit_at(strength), {}, advance)
+        self._own = trace_of(self.replies, "hidden")
+        self._base = trace_of(self._policy.teacher_force(self.replies, reference), "hidden")
+        self._rounding = self._policy.rounding_kl(self.replies, edit_at(strength))
+        self.kl = self._by_position(self._policy.head.kl(self._own, self._base)).sum(dim=1) - self._rounding
 
     def kl_at(self, strength: float, advance: Advance) -> Tensor | None:
         """Values whose mean and standard error are those of the KL at another strength, or None if it is too far.
 
         Each position is weighted by how much likelier the other strength is to write the tokens before it.
         """
-        if abs(strength / self._strength - 1) * math.sqrt(2 * self.kl.mean().item()) > _NEAR:
+        if abs(strength / self._strength - 1) * math.sqrt(2 * max(0.0, self.kl.mean().item())) > _NEAR:
             return None
-        head, tokens = self._policy.head, tokens_of(self._replies)
-        read = self._policy.teacher_force(self._replies, self._edit_at(strength), advance=advance)
+        head, tokens = self._policy.head, tokens_of(self.replies)
+        read = self._policy.teacher_force(self.replies, self._edit_at(strength), advance=advance)
         hidden = trace_of(read, "hidden")
         log_ratios = self._by_position(head.log_probs(hidden, tokens) - head.log_probs(self._own, tokens))
         weights = (log_ratios.cumsum(dim=1) - log_ratios).softmax(dim=0)
@@ -159,13 +176,16 @@ class _Sample:
             return None
         kl = self._by_position(head.kl(hidden, self._base))
         means = (weights * kl).sum(dim=0)
-        if means.sum() > _MOST_OVER_A_SQUARE * (strength / self._strength) ** 2 * self.kl.mean():
+        if (
+            means.sum() - self._rounding.mean()
+            > _MOST_OVER_A_SQUARE * (strength / self._strength) ** 2 * self.kl.mean()
+        ):
             return None
-        return means.sum() + len(kl) * (weights * (kl - means)).sum(dim=1)
+        return means.sum() + len(kl) * (weights * (kl - means)).sum(dim=1) - self._rounding
 
     def _by_position(self, per_token: Tensor) -> Tensor:
         """(replies, positions), with zeros after a reply's end."""
-        return pad_sequence(list(per_token.split(lengths_of(self._replies).tolist())), batch_first=True)
+        return pad_sequence(list(per_token.split(lengths_of(self.replies).tolist())), batch_first=True)
 
 
 def _check_requests(job: Job) -> list[Request]:
@@ -173,8 +193,10 @@ def _check_requests(job: Job) -> list[Request]:
 
 
 def _upper_bound(job: Job, kl: Tensor) -> float:
-    """What must stay under the limit: a bound for the mean KL of another sample, as large as the held-out one.
+    """What must stay under the limit: a bound for the mean KL of a second sample.
 
-    mean + margin · std · √(1 / replies + 1 / held-out prompts)
+    mean + margin · std · √(1 / replies + 1 / size of the second sample)
     """
-    return (kl.mean() + _MARGIN * kl.std() * math.sqrt(1 / len(kl) + 1 / len(job.held_out_prompts))).item()
+    # The held-out set has no say in the adapter. It had until format 4, and those runs keep their margin.
+    second_sample = USUAL_HELD_OUT if job.first_format >= 4 else len(job.held_out_prompts)
+    return (kl.mean() + _MARGIN * kl.std() * math.sqrt(1 / len(kl) + 1 / second_sample)).item()

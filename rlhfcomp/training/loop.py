@@ -33,7 +33,7 @@ class Trainer(ABC):
         """What is about to happen, for the user."""
 
     @abstractmethod
-    def calibrate(self, first: Round) -> Checkpoint:
+    def calibrate(self, plan: Sequence[Round]) -> Checkpoint:
         """Fix the adapter's coordinates on the base model. The result is saved as round 0."""
 
     @abstractmethod
@@ -65,6 +65,11 @@ class Trainer(ABC):
     def dim(self) -> int:
         """How many numbers are tuned."""
 
+    @property
+    @abstractmethod
+    def max_kl(self) -> float:
+        """The limit that the adapter is held to, which is the recipe's unless that leaves it open."""
+
 
 def train(
     trainer: Trainer,
@@ -78,7 +83,7 @@ def train(
     started = time.monotonic()
     records = _resume(trainer, plan, checkpoints, clock)
     if records is None:
-        records, found = [], trainer.calibrate(plan[0])
+        records, found = [], trainer.calibrate(plan)
         # Every process goes on with the main one's coordinates, just as a resumed run would read them.
         calibration = distributed.on_main(lambda: Checkpoint(found.record | {"seconds": clock.read()}, found.tensors))
         checkpoints.save(0, calibration)
@@ -115,6 +120,6 @@ def _say_progress(record: Record, rounds: int, seconds_left: float) -> None:
         f"Round {record['round']} of {rounds}: {record['judge_calls']:,} judge calls and "
         f"{record['comparisons']:,} comparisons so far, KL about {record['kl']:.1f}."
         + (f" The step before won {record['step_win_rate']:.2f} on fresh verdicts: {test}." if test else "")
-        + "".join(f" The hint '{hint}' won {rate:.2f}." for hint, rate in record.get("hint_win_rates", {}).items())
+        + (f" Replies began to {record['unsound']}, so the adapter goes no further." if record.get("unsound") else "")
         + (f" About {tqdm.format_interval(seconds_left)} of tuning left." if seconds_left else "")
     )

@@ -63,7 +63,7 @@ class OptimizerTrainer(Trainer):
 
             # 3. Keep to this round's share of the KL limit.
             estimate_kl = partial(feedback.estimate_kl, state.adapter)
-            theta = scale_to_kl(x, estimate_kl, TARGET_SHARE * this.kl_share * job.recipe.max_kl)
+            theta = scale_to_kl(x, estimate_kl, TARGET_SHARE * this.kl_share * job.recipe.kl_limit)
             figures, tensors = feedback.close_round()
             record |= {**figures, "kl": estimate_kl(theta)}
 
@@ -100,6 +100,10 @@ class OptimizerTrainer(Trainer):
     def dim(self) -> int:
         return self._state.adapter.dim
 
+    @property
+    def max_kl(self) -> float:
+        return self._job.recipe.kl_limit
+
     def describe(self, plan: Sequence[Round]) -> str:
         recipe = self._job.recipe
         return (
@@ -128,7 +132,8 @@ class OptimizerTrainer(Trainer):
             rounds.append(Round(len(rounds) + 1, share, used + comparisons * done // len(shares), kl_share))
         return rounds if earlier else [replace(rounds[0], direction_calls=reserved), *rounds[1:]]
 
-    def calibrate(self, first: Round) -> Checkpoint:
+    def calibrate(self, plan: Sequence[Round]) -> Checkpoint:
+        first = plan[0]
         if isinstance(self._builder, LearnedBuilder):
             learn_directions(self._job, self._builder, self._judge, first.direction_calls)
         replies = self._feedback.calibration_replies(first)
@@ -153,7 +158,7 @@ class OptimizerTrainer(Trainer):
     def edit_so_far(self) -> Edit | None:
         if self._latest is None:
             return None
-        adapter, limit = self._state.adapter, TARGET_SHARE**2 * self._job.recipe.max_kl
+        adapter, limit = self._state.adapter, TARGET_SHARE**2 * self._job.recipe.kl_limit
         return adapter.edit(scale_to_kl(self._latest, lambda point: adapter.approximate_kl(point).item(), limit))
 
     def warnings(self, records: Sequence[Record]) -> list[str]:
@@ -184,7 +189,7 @@ def learn_directions(job: Job, builder: LearnedBuilder, judge: BudgetedJudge | N
         space = builder.calibrate_space(replies)
         belief = GradientBelief(space.dim)
         belief.add(seen := Observations.of(drawn, builder, space, BASE, advance).with_verdicts(verdicts))
-        builder.learn(space, belief.fit(seen, seen.advantages, seen.groups).mean)
+        builder.learn(space, belief.fit(seen, seen.gradient_products(), seen.advantages).mean)
 
 
 def _add_costs(before: dict[str, int], result: Result) -> dict[str, int]:

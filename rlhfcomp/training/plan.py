@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
+from rlhfcomp.config.validation import S
 from rlhfcomp.data.settings import DataSettings
 from rlhfcomp.errors import UserError
 from rlhfcomp.feedback.base import Round
@@ -25,6 +26,12 @@ _FREE_KEYS = (
 )
 _FREE_JUDGE_KEYS = ("concurrency", "retries", "timeout", "port", "api_key_env")
 """These keys say how the work is done, not what its result is, so a resumed run may change them."""
+_LEFT_OPEN = {
+    "generation": ("date", "legacy", "max_new_tokens"),
+    "replay": ("replies_per_prompt",),
+    "verdict_tr": ("curvature",),
+}
+"""By section, the keys that a run chooses for itself, or whose default has changed since an earlier release."""
 
 
 def save_plan(folder: RunFolder, recipe: Recipe, fingerprint: str, plan: Sequence[Round], finished: bool) -> None:
@@ -41,15 +48,21 @@ def continued_recipe(folder: RunFolder, recipe: Recipe) -> Recipe:
     if not folder.holds_work():
         return recipe
     stored = stored_recipe(folder)
-    left_open = {key: getattr(stored.generation, key) for key in ("date", "legacy")}
-    given = recipe.generation.model_dump(include=set(left_open), exclude_unset=True, exclude_none=True)
-    generation = recipe.generation.model_copy(update=left_open | given)
     dtype = stored.dtype if recipe.dtype == "auto" else recipe.dtype
-    recipe = recipe.model_copy(update={"dtype": dtype, "generation": generation})
+    sections = {
+        name: _filled_in(getattr(recipe, name), getattr(stored, name), keys) for name, keys in _LEFT_OPEN.items()
+    }
+    recipe = _filled_in(recipe, stored, ["max_kl"]).model_copy(update={"dtype": dtype, **sections})
     if not recipe.takes_default_method or (stored.adapter.kind, stored.optimizer.method) != ("steer", "posterior-tr"):
         return recipe
     adapter = stored.adapter.model_copy(update={"start": recipe.adapter.start})
     return recipe.model_copy(update={"adapter": adapter, "optimizer": stored.optimizer})
+
+
+def _filled_in(given: S, stored: S, keys: Sequence[str]) -> S:
+    """`given`, with the stored value for each of these keys that it leaves out."""
+    named = given.model_dump(include=set(keys), exclude_unset=True, exclude_none=True)
+    return given.model_copy(update={key: getattr(stored, key) for key in keys if key not in named})
 
 
 def load_plan(folder: RunFolder, recipe: Recipe, fingerprint: str) -> tuple[list[Round], bool]:

@@ -33,6 +33,7 @@ from rlhfcomp.samplers.settings import InProcessSettings, SamplerSettings
 from rlhfcomp.storage import read_record
 
 VERDICT_TR = "verdict-tr"
+_USUAL_MAX_KL = 5.0
 _STEER_KEYS = {"dim", "layers", "gates", "whiten"}
 
 
@@ -53,14 +54,15 @@ class OptimizerSettings(Settings):
 class VerdictTRSettings(Settings):
     extra_replies: int = Field(default=256, ge=0)
     """The most replies that are sampled for the model of the judge to rank, at no judge call. An extension may sample
-    as many again. With 0, only the judge's own verdicts are used."""
+    as many again. Left out, it is fewer for replies of over 192 tokens. With 0, only real verdicts are used."""
     test_steps: bool = True
     """Test each step against the adapter before it, on the next round's verdicts."""
-    curvature: bool = False
-    """Estimate the Hessian along the last two adapters from each round's verdicts. Off, the model is linear."""
+    curvature: bool | None = None
+    """Measure the Hessian along the adapter's own direction, and go no further than the peak that it shows. Left out,
+    it is on unless max_kl is given."""
     repetition_penalty: float = Field(default=0.3, ge=0)
-    """How much it counts against a sampled reply that it repeats itself, where the judge's preference counts 1. The
-    default costs a hundredth of the gain on the development judges."""
+    """How much it counts against a sampled reply that it repeats itself, where the judge's preference counts 1. It
+    sets in once repetition has risen by 3 points, and applies in full at 6 and twice at 9."""
 
 
 class BudgetSettings(Settings):
@@ -116,8 +118,9 @@ class Recipe(ModelSettings):
     """What tuning may spend. Raise it to extend a finished run."""
     evaluation: EvaluationSettings = EvaluationSettings()
     """How the result is tested."""
-    max_kl: float = Field(default=5.0, gt=0)
-    """How far replies may move from the base model's, in nats per reply."""
+    max_kl: float | None = Field(default=None, gt=0)
+    """How far replies may move from the base model's, in nats per reply. Left out, verdict-tr finds its own strength
+    under a ceiling that it states. For a file of pairs and for any other method, it is then 5."""
     seed: int = Field(default=0, ge=0)
     """Fixes the held-out split and all sampling."""
     trackers: list[str] = Field(default_factory=list)
@@ -131,6 +134,11 @@ class Recipe(ModelSettings):
     def takes_default_method(self) -> bool:
         """Whether it runs verdict-tr only because it names no adapter and no method."""
         return self._takes_default_method
+
+    @property
+    def kl_limit(self) -> float:
+        """`max_kl`, for the runs that cannot find their own."""
+        return self.max_kl or _USUAL_MAX_KL
 
     @property
     def mode(self) -> Mode:
@@ -181,7 +189,8 @@ class Recipe(ModelSettings):
     def _suits_the_method(self) -> Self:
         method = self.optimizer.method
         if method != VERDICT_TR:
-            if self.verdict_tr != VerdictTRSettings():
+            # Runs of formats 2 and 3 stored that release's default for the curvature, whatever their method.
+            if self.verdict_tr not in (VerdictTRSettings(), VerdictTRSettings(curvature=False)):
                 raise ValueError(f"The keys under 'verdict_tr' do nothing for {method}. Remove them.")
             return self
         if not self.mode.judges_replies:

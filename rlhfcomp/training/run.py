@@ -49,7 +49,7 @@ def run_recipe(
         recipe = distributed.on_main(lambda: continued_recipe(folder, recipe))
         optimizer = optimizer_for(recipe)
         plan, has_more = distributed.on_main(lambda: load_plan(folder, recipe, fingerprint))
-        with open_job(recipe, rows, given, clock) as job:
+        with open_job(recipe, rows, given, clock, distributed.on_main(folder.first_format)) as job:
             judge = _budgeted_judge(job, folder)
             trainer = _trainer_for(job, optimizer, judge)
             if has_more:
@@ -116,7 +116,7 @@ def _summarize(
 ) -> dict[str, Any]:
     last, phases = records[-1], job.clock.read()
     warnings = trainer.warnings(records) + evaluation.warnings
-    if (kl := evaluation.figures["kl"]) > job.recipe.max_kl:
+    if (kl := evaluation.figures["kl"]) > trainer.max_kl:
         warnings.append(f"The KL on the held-out prompts, {kl:.2f}, is above max_kl. It held on the tuning prompts.")
     return {
         "format_version": FORMAT_VERSION,
@@ -129,7 +129,7 @@ def _summarize(
         "adapter_dim": trainer.dim,
         "base_model": job.policy.model.name_or_path,
         "auto_class": auto_class_of(job.policy.model),
-        "max_kl": job.recipe.max_kl,
+        "max_kl": trainer.max_kl,
         "judge_health": judge.health() if judge else {},
         "seconds_by_phase": phases,
         "rounds": [{key: value for key, value in record.items() if key != "seconds"} for record in records],

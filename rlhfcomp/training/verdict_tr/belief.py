@@ -24,6 +24,7 @@ from rlhfcomp.judges.protocol import Verdict
 from rlhfcomp.policy.edits import Edit
 from rlhfcomp.policy.replies import Reply
 from rlhfcomp.progress import Advance
+from rlhfcomp.seeds import derive_seed
 
 KEPT_REPLIES = 1536
 """After a round, the oldest rounds leave until no more than this are left. That bounds time and memory."""
@@ -52,10 +53,10 @@ class Observations:
     """Whether the reply ended by itself."""
     repetitions: Tensor
     """The share of the reply's token pairs that came earlier in it."""
+    text_hashes: Tensor
+    """Equal replies have the same number here."""
     variants: Tensor
     """0 if the round's adapter wrote the reply, and 1 if the adapter before it did."""
-    hints: Tensor
-    """The number of the hint that the reply was written under, or 0."""
     prompts: Tensor
     """Replies with the same number here answer one prompt."""
     groups: Tensor
@@ -79,6 +80,7 @@ class Observations:
                 "lengths": torch.tensor(len(tokens)),
                 "finished": torch.tensor(reply.tokens[-1] in policy.template.stop_ids),
                 "repetitions": torch.tensor(repetition(reply.tokens)),
+                "text_hashes": torch.tensor(derive_seed(str(reply.text))),
             }
             return {name: value.cpu() for name, value in found.items()}
 
@@ -87,9 +89,9 @@ class Observations:
         if not stacked["gradients"].isfinite().all():
             raise UserError("The model's gradients are not finite. Use bf16 in place of fp16.")
         places = torch.arange(len(rows))
-        written = {"variants": torch.tensor(drawn.variants), "hints": torch.tensor(drawn.hints)}
+        written = {"variants": torch.tensor(drawn.variants), "prompts": places // drawn.replies_per_prompt}
         unjudged = {"groups": places, "advantages": torch.zeros(len(rows))}
-        return cls(**stacked, **written, **unjudged, prompts=places // drawn.replies_per_prompt)
+        return cls(**stacked, **written, **unjudged)
 
     def with_verdicts(self, verdicts: Sequence[tuple[int, int, Verdict]]) -> Self:
         groups, advantages = advantages_of(verdicts, len(self))
@@ -97,9 +99,10 @@ class Observations:
 
     @classmethod
     def from_tensors(cls, tensors: Trace) -> Self:
-        """Format 2 stored no repetitions and no hints."""
-        zeros = torch.zeros_like(tensors["lengths"])
-        return cls(**{"repetitions": zeros.float(), "hints": zeros, **tensors})
+        """Format 2 stored no repetitions. Until format 4, only their summed embeddings told replies apart."""
+        _, kinds = tensors["embeddings"].unique(dim=0, return_inverse=True)
+        stored = {"repetitions": torch.zeros(len(kinds)), "text_hashes": kinds, **tensors}
+        return cls(**{field.name: stored[field.name] for field in fields(cls)})
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
@@ -119,9 +122,23 @@ class Observations:
     def judged(self) -> Tensor:
         return group_sizes(self.groups) > 1
 
+    @property
+    def peers(self) -> Tensor:
+        """Replies with the same number here are compared: a judged one within its group, and any other by prompt."""
+        unjudged = torch.where(self.judged, len(self), torch.arange(len(self)))
+        first_unjudged = unjudged.scatter_reduce(0, self.prompts, unjudged, "amin", include_self=False)[self.prompts]
+        return torch.where(self.judged, self.groups, first_unjudged)
+
+    def gradient_products(self) -> Tensor:
+        """(replies, replies): sᵢ · sⱼ."""
+        products = torch.zeros(len(self), len(self))
+        for columns in self.gradients.split(_COLUMNS_AT_ONCE, dim=1):
+            products.addmm_(wide := columns.float(), wide.T)
+        return products
+
     def counting_equal_replies_once(self) -> Self:
         """A reply that equals an earlier one of its group counts as not judged. Their tie says nothing of the judge."""
-        _, kinds = torch.cat([self.groups[:, None], self.embeddings], dim=1).unique(dim=0, return_inverse=True)
+        _, kinds = torch.stack([self.groups, self.text_hashes], dim=1).unique(dim=0, return_inverse=True)
         rows = torch.arange(len(self))
         first_of_kind = rows.scatter_reduce(0, kinds, rows, "amin", include_self=False)[kinds] == rows
         groups = torch.where(first_of_kind, self.groups, rows)
@@ -151,12 +168,10 @@ class GradientBelief:
     def add(self, observations: Observations) -> None:
         self.rounds.append(observations)
 
-    def fit(self, kept: Observations, labels: Tensor, groups: Tensor, guess: Tensor | float = 0.0) -> Gradient:
-        """`kept` joins `rounds`. Labels are compared within `groups`. `guess` is added to w₀ for this fit."""
-        kernel = torch.zeros(len(kept), len(kept))
-        for columns in kept.gradients.split(_COLUMNS_AT_ONCE, dim=1):
-            centred = centre(columns.float(), groups)
-            kernel.addmm_(centred, centred.T)
+    def fit(self, kept: Observations, products: Tensor, labels: Tensor, guess: Tensor | float = 0.0) -> Gradient:
+        """`kept` joins `rounds`, and has these `gradient_products`. `guess` is added to w₀ for this fit."""
+        groups = kept.peers
+        kernel = centre(centre(products, groups).T, groups)
         scale = (kernel.trace() / (group_sizes(groups) > 1).sum().clamp(min=1)).clamp(min=1e-20)
         kernel.div_(scale).diagonal().add_(_RIDGE)
         inverse = torch.cholesky_inverse(torch.linalg.cholesky(kernel))

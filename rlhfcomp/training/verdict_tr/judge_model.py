@@ -19,7 +19,7 @@ from torch.nn.functional import normalize
 
 from rlhfcomp.training.verdict_tr.belief import Observations, centre
 
-_CONCENTRATIONS = (0.9, 0.6, 0.3, 0.4, 0.3)
+_CONCENTRATIONS = (0.9, 0.6, 0.3, 0.4, 0.3, 0.5)
 """The Dirichlet prior over the weights of `_kernels`, chosen on the development judges."""
 _SIGNAL_SHARES = (0.1, 0.3, 0.6, 0.85)
 """How much of the advantages' variance f may explain. Each is equally likely."""
@@ -48,7 +48,7 @@ class JudgeModel:
     """The log of the Bayes factor against a judge whose verdicts are pure noise."""
 
     @classmethod
-    def fit(cls, seen: Observations) -> Self:
+    def fit(cls, seen: Observations, gradient_products: Tensor) -> Self:
         seen = seen.counting_equal_replies_once()
         shares = torch.tensor(_SIGNAL_SHARES).repeat(_DRAWS // len(_SIGNAL_SHARES))
         draws = torch.tensor(np.random.default_rng(0).dirichlet(_CONCENTRATIONS, _DRAWS)).float() * shares[:, None]
@@ -56,7 +56,7 @@ class JudgeModel:
             return cls(draws.mean(dim=0), evidence=_ALL_TIES)
         judged = seen.judged
         groups, advantages = seen.groups[judged], seen.advantages[judged]
-        kernels = torch.stack([centre(kernel[judged], groups) for kernel in _kernels(seen)])
+        kernels = torch.stack([centre(kernel[judged], groups) for kernel in _kernels(seen, gradient_products)])
         group_count = len(groups.unique())
 
         def log_likelihood_ratio(weights: Tensor) -> Tensor:
@@ -70,10 +70,11 @@ class JudgeModel:
         ratios = torch.stack([log_likelihood_ratio(weights) for weights in draws])
         return cls(ratios.softmax(dim=0) @ draws, evidence=ratios.logsumexp(dim=0).item() - math.log(_DRAWS))
 
-    def predict(self, seen: Observations) -> Prediction:
+    def predict(self, seen: Observations, gradient_products: Tensor) -> Prediction:
         seen = seen.counting_equal_replies_once()
         judged = seen.judged
-        kernels = (weight * kernel for weight, kernel in zip(self.weights, _kernels(seen), strict=True))
+        parts = zip(self.weights, _kernels(seen, gradient_products), strict=True)
+        kernels = (weight * kernel for weight, kernel in parts)
         of_words = next(kernels)
         total = sum(kernels, of_words)
         factor = _cholesky(centre(total[judged], seen.groups[judged]), 1 - self.weights.sum())
@@ -81,7 +82,7 @@ class JudgeModel:
         return Prediction(total @ alpha, of_words @ alpha, alpha @ _word_features(seen)[judged])
 
 
-def _kernels(seen: Observations) -> Iterator[Tensor]:
+def _kernels(seen: Observations, gradient_products: Tensor) -> Iterator[Tensor]:
     """Each is (replies, judged replies), with its columns centred within groups and a mean variance of 1."""
     judged, groups = seen.judged, seen.groups[seen.judged]
 
@@ -103,6 +104,8 @@ def _kernels(seen: Observations) -> Iterator[Tensor]:
     yield scaled(linear(length) + 3 * nearness + 2 * linear(seen.finished[:, None].float()))
     # The right length may depend on the prompt.
     yield scaled(linear(normalize(_standardized(seen.prompt_states))) * linear(centre(length, seen.prompts)))
+    # Its gradient. This kernel sees any preference that the adapter can learn, if less sharply than the others.
+    yield scaled(gradient_products[:, judged] / gradient_products.diagonal().mean().clamp(min=1e-20))
 
 
 def _word_features(seen: Observations) -> Tensor:

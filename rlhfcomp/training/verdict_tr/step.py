@@ -4,7 +4,9 @@ A step stays in the span of three directions: the adapter θ, the adapter before
 coordinates x are whitened by the Fisher matrix of the newest replies, so that |x|² / 2 is the KL from the base
 model. The step p is the exact solution of
 
-    maximize g · p + pᵀHp / 2        subject to |p| ≤ radius and |x + p| ≤ ceiling
+    maximize g · p        subject to |p| ≤ radius and |x + p| ≤ ceiling
+
+The Hessian is measured along θ alone, and enters through the ceiling: see `strength.py`.
 """
 
 import math
@@ -13,74 +15,52 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
-from rlhfcomp.optimizers.trust_region import solve_trust_region
 from rlhfcomp.training.verdict_tr.belief import Gradient, Observations, centre, group_sizes, group_sums
 
 _NEGLIGIBLE = 1e-3
 """A direction is left out if it holds less than this share of the largest variance. It would be rounding."""
-_BISECTIONS = 40
 _FEWEST_GROUPS = 4
-_LEAST_RATIO = 0.25
-"""The usual least share of its predicted gain that a step must bring (Nocedal and Wright, algorithm 4.1)."""
-_DOUBT = 1.5
-"""In standard errors. Then a step that brings that share fails its test at most one time in 15."""
+_ERRORS_TO_REFUTE = 1.5
+"""In standard errors. A step that changes nothing then fails its test one time in 15."""
 
 
 @dataclass(frozen=True)
-class LocalModel:
-    """The expected advantage near the adapter, as a quadratic in a few whitened coordinates."""
+class LinearModel:
+    """The expected advantage near the adapter, in a few whitened coordinates."""
 
     basis: Tensor
     """(k, dim): x stands for θ = x · basis."""
     points: Tensor
     """(2, k): the adapter, and the one before it."""
     slope: Tensor
-    """(k,): g, at the mean of those two."""
-    hessian: Tensor
-    """(k, k): H."""
+    """(k,): g."""
 
     @classmethod
-    def fit(cls, fresh: Observations, thetas: Tensor, gradient: Gradient, groups: Tensor, curved: bool) -> Self:
+    def fit(cls, fresh: Observations, thetas: Tensor, gradient: Gradient, groups: Tensor) -> Self:
         """`fresh` holds the newest replies, on which neither row of `thetas` was fitted."""
-        old = fresh.along(thetas).double()
-        slopes = torch.cat([centre(old, groups), gradient.left_out[-len(fresh) :, None].double()], dim=1)
-        fisher = slopes.T @ slopes / max(1, len(fresh) - len(groups.unique()))
-        whitening, coordinates = _whitened(fisher)
-        basis = whitening.float() @ torch.cat([thetas, gradient.mean[None]])
-        points, slope = coordinates[:2], coordinates[2]
+        old = centre(fresh.along(thetas).double(), groups)
+        slopes = torch.cat([old, gradient.left_out[-len(fresh) :, None].double()], dim=1)
+        whitening, coordinates = _whitened(slopes.T @ slopes / max(1, len(fresh) - len(groups.unique())))
+        return cls(whitening.float() @ torch.cat([thetas, gradient.mean[None]]), coordinates[:2], coordinates[2])
 
-        hessian = torch.zeros(len(slope), len(slope), dtype=torch.float64)
-        if curved and thetas.any():
-            # Fresh verdicts are independent of the two adapters alone, so curvature is sought in their span.
-            to_span, in_span = _whitened(fisher[:2, :2])
-            located = in_span[fresh.variants] + old @ to_span.T
-            spread = slope.norm() / points.norm(dim=1).max().clamp(min=1) / 2
-            axes = to_span @ points
-            hessian = axes.T @ _curvature(located, fresh, spread) @ axes
-        return cls(basis, points, slope, hessian)
+    def step(self, start: Tensor, radius: float, ceiling: float) -> Tensor:
+        """The best point within `radius` of `start` and `ceiling` of the base model.
 
-    def step(self, start: Tensor, radius: float, ceiling: float) -> tuple[Tensor, float]:
-        """The best point within `radius` of `start` and `ceiling` of the base model, and the gain predicted there."""
-        slope = self.slope + self.hessian @ (start - self.points.mean(dim=0))
-        identity = torch.eye(len(slope), dtype=torch.float64)
-
-        def best(penalty: float) -> Tensor:
-            """With penalty · |x + p|² / 2, the Lagrange term of the ceiling, taken off."""
-            return start + solve_trust_region(penalty * start - slope, penalty * identity - self.hessian, radius)
-
-        if not len(slope) or not ceiling:
-            return torch.zeros_like(start), 0.0
-        low = high = 0.0
-        if best(0.0).norm() > ceiling:
-            high = 100 * (slope.norm().item() + 1) / ceiling  # A penalty that outweighs any slope.
-            for _ in range(_BISECTIONS):
-                middle = (low + high) / 2
-                low, high = (low, middle) if best(middle).norm() <= ceiling else (middle, high)
-        point = best(high)
-        point = point * min(1.0, ceiling / max(point.norm().item(), 1e-12))  # The ceiling may have fallen far.
-        move = point - start
-        return point, (slope @ move + move @ self.hessian @ move / 2).item()
+        If the ceiling has fallen so far that there is no such point, `start` is scaled down onto it.
+        """
+        uphill, distance = normalize(self.slope, dim=0, eps=1e-30), start.norm().item()
+        if (point := start + radius * uphill).norm() <= ceiling:
+            return point
+        if uphill.any() and ((point := ceiling * uphill) - start).norm() <= radius:
+            return point
+        if distance >= ceiling + radius or not uphill.any():
+            return start * ceiling / distance
+        # Both bounds hold with equality, so the point lies on the rim where the two spheres meet.
+        outward, height = start / distance, (distance**2 + ceiling**2 - radius**2) / (2 * distance)
+        sideways = normalize(uphill - (uphill @ outward) * outward, dim=0)
+        return height * outward + math.sqrt(max(0.0, ceiling**2 - height**2)) * sideways
 
 
 @dataclass(frozen=True)
@@ -92,12 +72,13 @@ class StepTest:
     error: float
     """Its standard error, over groups."""
     win_rate: float
+    groups: int
 
     @classmethod
-    def head_to_head(cls, fresh: Observations, challengers: Tensor) -> Self | None:
+    def head_to_head(cls, challengers: Tensor, groups: Tensor, advantages: Tensor) -> Self | None:
         """The replies that this mask picks against the others, in the groups that hold both."""
-        new = centre(challengers.float(), fresh.groups)
-        return cls._of(_per_group(new * fresh.advantages, new.square(), fresh.groups), signs=False)
+        new = centre(challengers.float(), groups)
+        return cls._of(_per_group(new * advantages, new.square(), groups), signs=False)
 
     @classmethod
     def by_margins(cls, fresh: Observations, step: Tensor) -> Self | None:
@@ -113,10 +94,12 @@ class StepTest:
         if len(gains) < _FEWEST_GROUPS:
             return None
         win_rate = (1 + (gains.sign() if signs else gains).mean().item()) / 2
-        return cls(gains.mean().item(), gains.std().item() / math.sqrt(len(gains)), win_rate)
+        return cls(gains.mean().item(), gains.std().item() / math.sqrt(len(gains)), win_rate, len(gains))
 
-    def outcome(self, predicted: float) -> str:
-        if self.gain + _DOUBT * self.error < _LEAST_RATIO * max(predicted, 0.0):
+    @property
+    def outcome(self) -> str:
+        """Only losses undo a step. Ties are the rule once most replies are right."""
+        if self.gain < -_ERRORS_TO_REFUTE * self.error:
             return "undone"
         return "confirmed" if self.gain > self.error else "kept"
 
@@ -136,18 +119,3 @@ def _whitened(fisher: Tensor) -> tuple[Tensor, Tensor]:
     kept = values > _NEGLIGIBLE * values[-1]
     vectors, roots = vectors[:, kept], values[kept].sqrt()
     return (inverse[:, None] * vectors * (1 / roots)).T, sizes[:, None] * vectors * roots
-
-
-def _curvature(located: Tensor, fresh: Observations, spread: Tensor) -> Tensor:
-    """H in advantage ≈ b · x + xᵀHx / 2, with a flat prior on b and one of standard deviation `spread` on H.
-
-    A reply's x is its adapter's point plus its own slopes. Those are about standard normal, and a step shifts their
-    mean by itself, so this H is also the Hessian of the expected advantage.
-    """
-    count = located.shape[1]
-    products = (located[:, :, None] * located[:, None]).flatten(1) / 2
-    features, advantages = centre(torch.cat([located, spread * products], dim=1), fresh.groups), fresh.advantages
-    noise = advantages.square().sum().item() / max(1, len(fresh) - len(fresh.groups.unique()))
-    prior = torch.diag(torch.tensor([0.0] * count + [noise] * count**2).double() + 1e-9)
-    solution = torch.linalg.solve(features.T @ features + prior, features.T @ advantages.double())
-    return spread * solution[count:].view(count, count)

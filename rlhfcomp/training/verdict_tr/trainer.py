@@ -1,7 +1,7 @@
 """One round of `verdict-tr`, from top to bottom."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from rlhfcomp import distributed
 from rlhfcomp.adapters.learned import LearnedBuilder, LoraSpace
-from rlhfcomp.feedback.base import Round, share_evenly
+from rlhfcomp.feedback.base import Round, RoundReplies, share_evenly
 from rlhfcomp.feedback.budgeted_judge import BudgetedJudge
 from rlhfcomp.policy.edits import BASE, Edit
 from rlhfcomp.policy.layout import block_of
@@ -18,21 +18,34 @@ from rlhfcomp.progress import Advance, advancing
 from rlhfcomp.runs.checkpoints import Checkpoint
 from rlhfcomp.training.background import in_background
 from rlhfcomp.training.job import Job
-from rlhfcomp.training.kl_limit import OUT_OF_REACH, TARGET_SHARE, fit_strength, rough_strength
+from rlhfcomp.training.kl_limit import OUT_OF_REACH, TARGET_SHARE, check_size, fit_strength
 from rlhfcomp.training.loop import Record, Trainer
-from rlhfcomp.training.verdict_tr.belief import GradientBelief, Observations, centre
+from rlhfcomp.training.verdict_tr.belief import Gradient, GradientBelief, Observations, centre, group_sums
 from rlhfcomp.training.verdict_tr.judge_model import JudgeModel, Prediction
-from rlhfcomp.training.verdict_tr.step import LocalModel, StepTest
+from rlhfcomp.training.verdict_tr.start import Start, find_start
+from rlhfcomp.training.verdict_tr.step import LinearModel, StepTest
+from rlhfcomp.training.verdict_tr.strength import (
+    ALWAYS_ALLOWED,
+    EVIDENCE_RAMP,
+    RETREAT,
+    Line,
+    Soundness,
+    earned_share,
+    next_reach,
+)
 
-_EVIDENCE_RAMP = (-0.9, 0.3)
-"""The KL allowed rises from none to all of it between these log Bayes factors. On 64 replies, random verdicts stay
-under the first in seven runs of ten, and the development judges pass the second in eight. More verdicts part them."""
 _LEAST_REPETITION_SPREAD = 0.05
-"""About that of the demo model's replies. Under it the penalty fades, or a single slip would bear all of it."""
+"""About that of SmolLM2's replies. Under it the penalty fades, or a single slip would bear all of it."""
+_FREE_RISE, _MOST_PENALTIES = 0.03, 2.0
+"""Choices. Repetition may rise by the first for free. Each further such rise adds the penalty once, up to the second."""
 _BIAS_SHARE = 0.5
 """The token bias starts at this share of the spread of the words' rewards. Chosen on the development judges."""
 _GROWTH, _SHRINKAGE = 1.5, 0.5
 """Of the radius. They are milder than a textbook's 2 and ¼, since the tests are noisy."""
+_FINAL_RETREATS = 3
+"""How often the finished adapter may be weakened for writing unsound text."""
+_EXTRA_TOKENS = 96 * 512
+"""Unless their number is given, long replies get fewer extra ones, so that these have room for no more tokens."""
 
 
 @dataclass(frozen=True)
@@ -42,22 +55,30 @@ class State:
     thetas: Tensor
     """(2, dim): the adapter, and the one before its last step."""
     kl: float = 0.0
-    """The adapter's, by the Fisher matrix."""
+    """The adapter's, from where tuning started, by the Fisher matrix."""
     radius: float | None = None
     """As √(2 · KL). None until the first step."""
     step_length: float = 0.0
-    predicted_gain: float = 0.0
+    reach: float | None = None
+    """With no `max_kl`: the KL that fresh verdicts and sound text have allowed so far."""
     prompts_used: int = 0
     comparisons: int = 0
+    spare_calls: int = 0
+    """Judge calls that earlier rounds did not need, because replies were equal."""
+    ask_again: Sequence[int] = ()
+    """The positions of the prompts that the next round repeats."""
     hints: Sequence[int] = ()
-    """The numbers of those that are in play."""
+    """The numbers of those that the next round writes half of its replies under."""
 
 
 class VerdictTR(Trainer):
     _space: LoraSpace
+    _start: Start
     _belief: GradientBelief
+    _line: Line
     _state: State
     _limit_was_out_of_reach = False
+    _final_fault: str | None = None
 
     def __init__(self, job: Job, builder: LearnedBuilder, judge: BudgetedJudge | None) -> None:
         self._job, self._builder, self._settings = job, builder, job.recipe.verdict_tr
@@ -66,105 +87,117 @@ class VerdictTR(Trainer):
     def run_round(self, this: Round, rounds_left: int) -> Checkpoint:
         state, source, clock = self._state, self._source, self._job.clock
 
-        # 1. Sample. The adapter writes half of each prompt's replies. While any hint is in play, it writes the other
-        #    half under one. After that, the adapter before it does.
+        # 1. Sample. The adapter writes half of each prompt's replies, and the adapter before it the other half.
+        #    The first round's come from the base model, half of them under a hint if there is one.
         edit = self._space.edit(state.thetas if self._has_step_to_test else state.thetas[0])
-        drawn = source.replies_to_judge(this, state.prompts_used, edit, state.hints)
-        prompts_used = state.prompts_used + drawn.prompts_judged
+        writer = edit if this.number > 1 else BASE
+        this = replace(this, judge_calls=this.judge_calls + min(state.spare_calls, this.judge_calls))
+        drawn = source.replies_to_judge(this, state.prompts_used, writer, state.hints, state.ask_again)
 
         # 2. Ask the judge, and differentiate each reply's log-probability.
         def differentiate(advance: Advance) -> Observations:
-            whole = source.with_extra_replies(drawn, this, edit, state.hints, advance)
+            whole = source.with_extra_replies(drawn, this, writer, state.hints, advance)
             return Observations.of(whole, self._builder, self._space, edit if source.samples else BASE, advance)
 
         with in_background(differentiate) if source.waits_for_a_person else nullcontext() as result_of_background:
             if not (verdicts := source.verdicts(this, state.prompts_used, drawn)):
-                return self._checkpoint(replace(state, prompts_used=prompts_used), {}, None)
+                prompts_used = state.prompts_used + drawn.prompts_judged
+                return self._checkpoint(replace(state, prompts_used=prompts_used, hints=()), {}, None)
             label = f"Round {this.number}: gradients"
             with clock("differentiating"), advancing(label, len(drawn.replies), "replies") as advance:
                 fresh = result_of_background() if result_of_background else differentiate(advance)
         self._belief.add(fresh := fresh.with_verdicts(verdicts))
 
         with clock("optimizing"):
-            state, record, prior_mean = distributed.on_main(lambda: self._update(fresh, rounds_left))
+            state, record, self._line, prior_mean = distributed.on_main(lambda: self._update(drawn, fresh, rounds_left))
         self._belief.close_round(prior_mean)
-        if self._job.recipe.hints and rounds_left > 1:
-            # A hint draws out replies that the base model all but never writes, whose KL no Fisher matrix foretells.
-            with clock("checking the KL"):
-                theta = state.thetas[0] * rough_strength(self._job, self._edits_along(state), state.kl)
-            state = replace(state, thetas=torch.stack([theta, state.thetas[1]]))
-        state = replace(state, prompts_used=prompts_used, comparisons=state.comparisons + len(verdicts))
+        if this.number == 1 and self._start.hint_win_rates:
+            record["hint_win_rates"] = self._start.hint_win_rates
+        state = replace(
+            self._with_next_prompts(state, this, drawn, fresh), comparisons=state.comparisons + len(verdicts)
+        )
         return self._checkpoint(state, record, fresh)
 
-    def _update(self, fresh: Observations, rounds_left: int) -> tuple[State, Record, Tensor]:
-        state, settings, kept = self._state, self._settings, Observations.joined(self._belief.rounds)
+    def _update(self, drawn: RoundReplies, fresh: Observations, rounds_left: int) -> tuple[State, Record, Line, Tensor]:
+        state, start, kept = self._state, self._start, Observations.joined(self._belief.rounds)
+        products = kept.gradient_products()
+        newest = Line.of(fresh, state.thetas) if self._source.samples else Line.empty()
+        line = self._line + newest
 
-        # 3. Fit the model of the judge. Its evidence says how much of max_kl may be spent.
-        judge_model = JudgeModel.fit(kept)
-        ceiling = self._ceiling(judge_model.evidence)
+        # 3. Fit the model of the judge, and find how far from the start the adapter may go.
+        judge_model = JudgeModel.fit(kept, products)
         record: Record = {"evidence": judge_model.evidence}
+        own = [reply for reply, variant in zip(drawn.replies, drawn.variants, strict=True) if not variant]
+        text = Soundness.of(own) if start.text and state.kl else start.text
+        allowed = TARGET_SHARE * start.allowance
+        if self._finds_its_strength and text and start.text:
+            record["unsound"] = fault = text.fault_beside(start.text)
+            state = replace(state, reach=next_reach(state.reach, state.kl, allowed, newest.rises(), bool(fault)))
+        ceiling = math.sqrt(2 * (state.reach or allowed))
+        least_radius = ceiling / math.sqrt(rounds_left)
+        if self._measures_curvature and (peak := line.peak()) < ceiling:
+            ceiling, record["peak_kl"] = peak, peak**2 / 2
+        if rounds_left == 1:  # Until then the adapter explores, since verdicts on its replies are the best evidence.
+            ceiling *= math.sqrt(earned_share(judge_model.evidence))
 
-        # 4. Test the last step on the fresh verdicts. It is undone if it fell clearly short of its prediction.
-        start, radius = 0, state.radius or self._ceiling(math.inf) / math.sqrt(rounds_left)
+        # 4. Test the last step on the fresh verdicts. It is undone if it lost.
+        origin, radius = 0, state.radius or least_radius
         if self._has_step_to_test and (test := self._test(fresh, state)):
-            record |= {"step_win_rate": test.win_rate, "last_step": test.outcome(state.predicted_gain)}
-            if record["last_step"] == "undone":
-                start, radius = 1, _SHRINKAGE * min(radius, state.step_length)
-            elif record["last_step"] == "confirmed":
+            record |= {"step_win_rate": test.win_rate, "last_step": test.outcome}
+            if test.outcome == "undone":
+                origin, radius = 1, _SHRINKAGE * min(radius, state.step_length)
+            elif test.outcome == "confirmed":
                 radius *= _GROWTH
+        radius = max(radius, least_radius)
 
-        #    A hint stays in play for as long as it makes the adapter's replies better.
-        if state.hints:
-            tests = {hint: StepTest.head_to_head(fresh, fresh.hints == hint) for hint in state.hints}
-            rates = {hint: test.win_rate for hint, test in tests.items() if test}
-            record["hint_win_rates"] = {self._job.recipe.hints[hint - 1]: rate for hint, rate in rates.items()}
-            state = replace(state, hints=[hint for hint in state.hints if rates.get(hint, 1.0) > 0.5])
-
-        # 5. Update the belief over the gradient. The model of the judge ranks all replies, judged or not.
-        if settings.extra_replies and self._source.samples:
-            predicted = judge_model.predict(kept)
-            rewards = self._less_repetition(predicted.rewards, kept, kept.prompts)
-            guess = self._token_bias(predicted, kept)
-            gradient, groups = self._belief.fit(kept, rewards, kept.prompts, guess), fresh.prompts
-        else:
-            rewards = self._less_repetition(kept.advantages, kept, kept.groups)
-            gradient, groups = self._belief.fit(kept, rewards, kept.groups), fresh.groups
+        # 5. Update the belief over the gradient.
+        rise = text.repetition - start.text.repetition if text and start.text else 2 * _FREE_RISE
+        gradient = self._gradient(kept, products, judge_model, rise)
 
         # 6. Take the trust-region step, in the span of the gradient and the last two adapters.
-        model = LocalModel.fit(fresh, state.thetas, gradient, groups, settings.curvature and self._source.samples)
-        point, predicted_gain = model.step(model.points[start], radius, ceiling)
-        length = (point - model.points[start]).norm().item()
+        model = LinearModel.fit(fresh, state.thetas, gradient, fresh.peers)
+        point = model.step(model.points[origin], radius, ceiling)
+        length = (point - model.points[origin]).norm().item()
         state = replace(
             state,
-            thetas=torch.stack([point.float() @ model.basis, state.thetas[start]]),
+            thetas=torch.stack([point.float() @ model.basis, state.thetas[origin]]),
             kl=point.square().sum().item() / 2,
             radius=radius if length or state.radius else None,
             step_length=length,
-            predicted_gain=predicted_gain,
         )
-        return state, record, gradient.next_prior_mean
+        record["predicted_gain"] = (model.slope @ (point - model.points[origin])).item()
+        return state, record, line, gradient.next_prior_mean
+
+    @property
+    def _finds_its_strength(self) -> bool:
+        return self._job.recipe.max_kl is None
+
+    @property
+    def _measures_curvature(self) -> bool:
+        return self._finds_its_strength if self._settings.curvature is None else self._settings.curvature
 
     @property
     def _has_step_to_test(self) -> bool:
         return self._settings.test_steps and self._state.step_length > 0 and not self._state.hints
 
-    def _ceiling(self, evidence: float) -> float:
-        """How far from the base model the adapter may be, as √(2 · KL). `max_kl` has to be earned by evidence."""
-        none, full = _EVIDENCE_RAMP
-        share = min(1.0, max(0.0, (evidence - none) / (full - none)))
-        return math.sqrt(2 * share * TARGET_SHARE * self._job.recipe.max_kl)
+    def _test(self, fresh: Observations, state: State) -> StepTest | None:
+        if self._source.samples:
+            return StepTest.head_to_head(fresh.variants == 0, fresh.groups, fresh.advantages)
+        return StepTest.by_margins(fresh, state.thetas[0] - state.thetas[1])
 
-    def _less_repetition(self, rewards: Tensor, kept: Observations, groups: Tensor) -> Tensor:
-        """Saying a liked word again is the cheapest way to please many judges, so it is charged for.
-
-        Longer replies repeat more by nature. That part is free, or the penalty would be one on length.
-        """
+    def _gradient(
+        self, kept: Observations, products: Tensor, judge_model: JudgeModel, repetition_rise: float
+    ) -> Gradient:
+        """A judged reply's label is its real advantage. The model of the judge labels only the extra replies."""
         if not self._source.samples:
-            return rewards
-        excess, lengths = centre(kept.repetitions, groups), centre(kept.lengths.float(), groups)
-        excess = excess - lengths * (excess @ lengths) / (lengths @ lengths).clamp(min=1e-6)
-        spread = excess.norm().clamp(min=_LEAST_REPETITION_SPREAD * math.sqrt(len(kept)))
-        return rewards - self._settings.repetition_penalty * centre(rewards, groups).norm() * excess / spread
+            return self._belief.fit(kept, products, kept.advantages)
+        labels, guess = kept.advantages, torch.zeros(())
+        if self._settings.extra_replies:
+            predicted = judge_model.predict(kept, products)
+            labels, guess = torch.where(kept.judged, labels, predicted.rewards), self._token_bias(predicted, kept)
+        penalties = min(max(repetition_rise / _FREE_RISE - 1, 0.0), _MOST_PENALTIES)
+        labels = _less_repetition(labels, kept, penalties * self._settings.repetition_penalty)
+        return self._belief.fit(kept, products, labels, guess)
 
     def _token_bias(self, predicted: Prediction, kept: Observations) -> Tensor:
         """A first guess at the gradient. Words that the judge likes can be favoured with no sampling noise."""
@@ -172,10 +205,24 @@ class VerdictTR(Trainer):
         effect = centre(kept.along(bias[None]), kept.prompts).norm().clamp(min=1e-30)
         return bias * (_BIAS_SHARE * centre(predicted.word_rewards, kept.prompts).norm() / effect)
 
-    def _test(self, fresh: Observations, state: State) -> StepTest | None:
-        if self._source.samples:
-            return StepTest.head_to_head(fresh, fresh.variants == 0)
-        return StepTest.by_margins(fresh, state.thetas[0] - state.thetas[1])
+    def _with_next_prompts(self, state: State, this: Round, drawn: RoundReplies, fresh: Observations) -> State:
+        """The next round gets the calls that equal replies saved.
+
+        If most prompts gave only ties, it also repeats those on which the judge told replies apart.
+        """
+        state = replace(state, prompts_used=state.prompts_used + drawn.prompts_judged, hints=())
+        if not self._source.samples or self._job.first_format < 4:  # Such a run's log may hold later rounds already.
+            return state
+        decided = group_sums(fresh.advantages.abs(), fresh.prompts)[: drawn.prompts_judged] > 0
+        contested = [position for position, differs in zip(drawn.positions, decided, strict=True) if differs]
+        carried = state.spare_calls - min(state.spare_calls, this.judge_calls // 2)
+        spare = carried + this.judge_calls - self._source.calls_paid_for(self._state.prompts_used, drawn)
+        ties = len(decided) - len(contested)
+        return replace(
+            state,
+            ask_again=contested[::-1][: max(0, ties - len(contested))],
+            spare_calls=0 if self._job.recipe.budget.comparisons else spare,
+        )
 
     # The rest is what the training loop needs around the rounds.
 
@@ -183,68 +230,107 @@ class VerdictTR(Trainer):
     def dim(self) -> int:
         return self._space.dim
 
+    @property
+    def max_kl(self) -> float:
+        return self._start.max_kl
+
     def describe(self, plan: Sequence[Round]) -> str:
-        blocks = ", ".join(block_of(layer).rpartition(".")[2] for layer in self._builder.layers)
+        blocks = ", ".join(dict.fromkeys(block_of(layer).rpartition(".")[2] for layer in self._builder.layers))
         return f"verdict-tr changes these blocks: {blocks}."
 
     def plan(self, earlier: Sequence[Round]) -> list[Round]:
         budget = self._job.recipe.budget
         rounds = self._source.plan(budget.judge_calls, budget.comparisons, earlier)
-        extra = share_evenly(self._settings.extra_replies if rounds[0].judge_calls else 0, len(rounds))
+        total = self._settings.extra_replies if rounds[0].judge_calls else 0
+        if "extra_replies" not in self._settings.model_fields_set:
+            total = min(total, _EXTRA_TOKENS // self._job.policy.settings.reply_tokens)
+        # The round that tries the hints gets none, since distilling outdates the base model's replies.
+        trial = [0] if self._job.recipe.hints and not earlier and len(rounds) > 1 else []
+        extra = trial + share_evenly(total, len(rounds) - len(trial))
         return [*earlier, *(replace(new, extra_replies=count) for new, count in zip(rounds, extra, strict=True))]
 
-    def calibrate(self, first: Round) -> Checkpoint:
-        replies = self._source.replies_to_calibrate_on(first)
-        with self._job.clock("calibrating"):
-            tensors = self._builder.calibrate_space(replies, self._source.replies_that_show_the_hints()).tensors()
-        return Checkpoint.of({"layers": self._builder.layers}, tensors)
+    def calibrate(self, plan: Sequence[Round]) -> Checkpoint:
+        space, start = find_start(self._job, self._builder, self._source, plan)
+        return Checkpoint.of({"layers": self._builder.layers, **start.record()}, space.tensors())
 
     def load_calibration(self, checkpoint: Checkpoint) -> None:
         layers, device = checkpoint.record["layers"], self._job.policy.model.device
+        self._builder.layers = layers  # Until format 4 they did not include attention.
         self._space = LoraSpace.from_tensors(checkpoint.tensors, layers, self._builder.changes_cache, device)
-        hints = list(range(1, len(self._job.recipe.hints) + 1))
-        self._belief, self._state = GradientBelief(self.dim), State(torch.zeros(2, self.dim), hints=hints)
+        self._start = Start.from_record(checkpoint.record, self._job.recipe.kl_limit)
+        self._belief, self._line = GradientBelief(self.dim), Line.empty()
+        self._state = State(torch.zeros(2, self.dim), hints=list(range(1, len(self._job.recipe.hints) + 1)))
 
     def restore_round(self, checkpoint: Checkpoint) -> None:
         if replies := checkpoint.section("replies"):
             self._belief.add(Observations.from_tensors(replies))
             self._belief.close_round(checkpoint.tensors["prior_mean"])
+        self._line = Line(checkpoint.tensors.get("line", self._line.products))
         scalars = {name: checkpoint.record[name] for name in vars(self._state).keys() & checkpoint.record.keys()}
         self._state = State(checkpoint.tensors["thetas"], **scalars)
 
     def _checkpoint(self, state: State, record: Record, fresh: Observations | None) -> Checkpoint:
         self._state = state
         tensors = {f"replies/{name}": value for name, value in fresh.tensors().items()} if fresh else {}
+        tensors |= {"thetas": state.thetas, "prior_mean": self._belief.prior_mean, "line": self._line.products}
         scalars = {name: value for name, value in vars(state).items() if name != "thetas"}
-        return Checkpoint.of(
-            scalars | record, tensors | {"thetas": state.thetas, "prior_mean": self._belief.prior_mean}
-        )
+        return Checkpoint.of(scalars | record, tensors)
 
     def finish(self) -> tuple[Edit, float]:
-        state, replies_read = self._state, sum(map(len, self._belief.rounds))
-        edit_at = self._edits_along(state)
-        strength, kl = fit_strength(self._job, edit_at, state.kl, replies_read)
-        self._limit_was_out_of_reach = state.kl > 0 and not strength
-        return edit_at(strength), kl
-
-    def _edits_along(self, state: State) -> Callable[[float], Edit]:
-        """The adapter, at any strength."""
-        return lambda strength: self._space.edit(strength * state.thetas[0])
+        job, start, theta, wanted = self._job, self._start, self._state.thetas[0], self._state.kl
+        count = check_size(sum(map(len, self._belief.rounds)))
+        origin = self._space.edit(0 * theta) if self._space.origin else BASE
+        for _ in range(_FINAL_RETREATS + 1):
+            fit = fit_strength(
+                job, lambda scale: self._space.edit(scale * theta), wanted, start.allowance, count, origin
+            )
+            if not (self._finds_its_strength and start.text and fit.kl > ALWAYS_ALLOWED):
+                break
+            if not (fault := Soundness.of(fit.replies).fault_beside(start.text)):
+                break
+            self._final_fault, wanted = fault, RETREAT * fit.kl
+        edit = self._space.edit(fit.strength * theta)
+        if self._space.origin:  # So far the KL was measured from the distilled hint, and the limit is from the base.
+            fit = fit_strength(job, edit.scaled, start.max_kl, start.max_kl, count, strongest=1.0)
+            edit = edit.scaled(fit.strength)
+        self._limit_was_out_of_reach = wanted > 0 and not fit.strength
+        return edit, fit.kl
 
     def edit_so_far(self) -> Edit | None:
         return self._space.edit(TARGET_SHARE * self._state.thetas[0]) if hasattr(self, "_state") else None
 
     def warnings(self, records: Sequence[Record]) -> list[str]:
-        last = next((record for record in reversed(records) if "evidence" in record), {"evidence": -math.inf})
-        spent = f"{self._state.kl:.1f} nats of the {self._job.recipe.max_kl:g} that max_kl allows"
+        evidence = next((record["evidence"] for record in reversed(records) if "evidence" in record), -math.inf)
         advice = "More judge calls may find a faint preference. 'rlhfcomp check-judge' shows how steady the judge is."
         advice = advice if self._source.samples else "More pairs may show a faint preference."
+        spent = f"{self._state.kl:.1f} nats of the {self._start.allowance:g} that it may use"
         if self._limit_was_out_of_reach:
             return [OUT_OF_REACH]
         if not self._state.kl:
-            return [f"The verdicts show no slope, so no KL was spent and the adapter stays at zero. {advice}"]
-        if last["evidence"] < _EVIDENCE_RAMP[1]:
+            result = (
+                "the adapter is the distilled hint alone"
+                if self._space.origin
+                else "no KL was spent and the adapter stays at zero"
+            )
+            return [f"The verdicts show no slope, so {result}. {advice}"]
+        if evidence < EVIDENCE_RAMP[1]:
             return [f"The verdicts show only a faint slope, so tuning stopped at {spent}. {advice}"]
-        if self._state.kl < 0.75 * TARGET_SHARE * self._job.recipe.max_kl:
+        if self._final_fault:
+            return [
+                f"The adapter was weakened, since its replies began to {self._final_fault}. Give max_kl to go further."
+            ]
+        if not self._finds_its_strength and self._state.kl < 0.75 * TARGET_SHARE * self._start.allowance:
             return [f"Tuning stopped at {spent}, since the verdicts did not bear out longer steps."]
         return []
+
+
+def _less_repetition(rewards: Tensor, kept: Observations, penalty: float) -> Tensor:
+    """Saying a liked word again is the cheapest way to please many judges, so it is charged for.
+
+    Longer replies repeat more by nature. That part is free, or the penalty would be one on length.
+    """
+    groups = kept.peers
+    excess, lengths = centre(kept.repetitions, groups), centre(kept.lengths.float(), groups)
+    excess = excess - lengths * (excess @ lengths) / (lengths @ lengths).clamp(min=1e-6)
+    spread = excess.norm().clamp(min=_LEAST_REPETITION_SPREAD * math.sqrt(len(kept)))
+    return rewards - penalty * centre(rewards, groups).norm() * excess / spread

@@ -1,0 +1,142 @@
+"""How far from the base model the adapter may go. Four things bound its KL:
+
+- `max_kl`, or `default_ceiling` where the recipe gives none;
+- the evidence that the verdicts follow the replies at all;
+- the peak of the preference along the adapter's own direction;
+- the soundness of the text, where the recipe gives no `max_kl`.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from statistics import fmean
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from rlhfcomp.evaluation.metrics import repetition
+from rlhfcomp.policy.replies import Reply
+from rlhfcomp.training.verdict_tr.belief import Observations, centre
+
+_NATS_PER_ROOT_TOKEN = 2.0
+"""A choice. It allows 11 nats for 32 tokens and 28 for 200, so a token of a longer reply changes less."""
+_FIRST_REACH, _ADVANCE, RETREAT = 0.4, 1.5, 0.7
+"""Choices: the share of the ceiling that is open at first, and the factors by which the KL then grows and falls."""
+ALWAYS_ALLOWED = 3.0
+"""Nats. Unsound text lowers the KL no further than this, since a judge may want a refrain or a fixed ending."""
+EVIDENCE_RAMP = (-0.2, 0.6)
+"""The share of the KL that may be spent rises from none to all between these log Bayes factors. On 64 calls, random
+verdicts end under the first in about nine runs of ten. The benchmark's cells for the `random` judge show it."""
+_SLOPE_PRIOR, _CURVATURE_PRIOR = 0.3, 0.05
+"""Choices: standard deviations of b and h. With the second, a slope of 0.15 vanishes at 4.5 nats."""
+_LONGEST_SLOPE = 3.0
+"""A reply's own slope is clipped to this many standard deviations, so that one odd reply cannot set the curvature."""
+_REPETITION_RISE, _SAMENESS_RISE, _EMPTY_RISE = 0.05, 0.2, 0.1
+"""Choices. The first is also the rise at which a report warns of repetition."""
+
+
+def default_ceiling(replies: Sequence[Reply]) -> float:
+    """The most nats that tuning may add to replies as long as these."""
+    return round(_NATS_PER_ROOT_TOKEN * math.sqrt(fmean(len(reply.tokens) for reply in replies)), 1)
+
+
+def earned_share(evidence: float) -> float:
+    none, full = EVIDENCE_RAMP
+    return min(1.0, max(0.0, (evidence - none) / (full - none)))
+
+
+def next_reach(reach: float | None, kl: float, ceiling: float, improving: bool, unsound: bool) -> float:
+    """The KL that the next adapter may have, after a round on one that has `kl`."""
+    reach = reach or _FIRST_REACH * ceiling
+    if unsound:
+        return min(reach, max(RETREAT * kl, ALWAYS_ALLOWED))
+    return min(max(reach, _ADVANCE * kl), ceiling) if improving else reach
+
+
+@dataclass(frozen=True)
+class Line:
+    """The advantage along the adapter's own direction: b · x + h · x² / 2, where x² / 2 is the KL.
+
+    A reply's x is its adapter's, plus the slope of its log-probability along the line. Those slopes are about
+    standard normal, and a step shifts their mean by its length. So b and h are also the gradient and the Hessian of
+    the expected advantage. Each adapter was fitted before its replies were judged, so no verdict confirms itself.
+    """
+
+    products: Tensor
+    """(4, 4): the summed products of x, x² / 2 and the advantage, each centred within its group. The last entry
+    counts their degrees of freedom."""
+
+    @classmethod
+    def empty(cls) -> Self:
+        return cls(torch.zeros(4, 4, dtype=torch.float64))
+
+    @classmethod
+    def of(cls, fresh: Observations, thetas: Tensor) -> Self:
+        """`fresh` was written by the rows of `thetas`, of which the first is the adapter."""
+        fresh = fresh.counting_equal_replies_once()
+        slopes = fresh.along(thetas).double()
+        centred = centre(slopes, fresh.prompts)
+        fisher = centred.T @ centred / max(1, len(fresh) - len(fresh.prompts.unique()))
+        if not (length := fisher[0, 0].sqrt()):
+            return cls.empty()
+        x = (fisher[0] / length)[fresh.variants] + (slopes[:, 0] / length).clamp(-_LONGEST_SLOPE, _LONGEST_SLOPE)
+        columns = centre(torch.stack([x, x**2 / 2, fresh.advantages.double()], dim=1), fresh.groups)
+        degrees_of_freedom = torch.tensor(len(fresh) - len(fresh.groups.unique()), dtype=torch.float64)
+        return cls(torch.block_diag(columns.T @ columns, degrees_of_freedom))
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(self.products + other.products)
+
+    def rises(self) -> bool:
+        """Whether the slope, with no curvature fitted, is a standard error above zero."""
+        if not self.products[2, 2]:
+            return False
+        [slope], covariance = self._posterior([_SLOPE_PRIOR])
+        return bool(slope > covariance.sqrt())
+
+    def peak(self) -> float:
+        """Newton's step along the line, -b / h. It is infinite unless h is a standard error under zero."""
+        if not self.products[2, 2]:
+            return math.inf
+        (slope, curvature), covariance = self._posterior([_SLOPE_PRIOR, _CURVATURE_PRIOR])
+        return (-slope / curvature).item() if slope > 0 > curvature + covariance[1, 1].sqrt() else math.inf
+
+    def _posterior(self, priors: list[float]) -> tuple[Tensor, Tensor]:
+        """The mean and covariance of b, or of b and h, whose priors have these standard deviations."""
+        count, noise = len(priors), self.products[2, 2] / self.products[3, 3]
+        covariance = (self.products[:count, :count] / noise + torch.tensor(priors).double().pow(-2).diag()).inverse()
+        return covariance @ self.products[:count, 2] / noise, covariance
+
+
+@dataclass(frozen=True)
+class Soundness:
+    """Signs that text has degenerated, which take no judge call to read. Each is a share, and lower is better."""
+
+    repetition: float
+    """Of a reply's token pairs, those that came earlier in it."""
+    sameness: float
+    """Of a reply's token pairs, those that a reply to another prompt has too."""
+    empty: float
+    """Of the replies, those with no text."""
+
+    @classmethod
+    def of(cls, replies: Sequence[Reply]) -> Self:
+        one_each = {reply.context: set(pairwise(reply.tokens)) for reply in replies}.values()
+        counts = Counter(pair for pairs in one_each for pair in pairs)
+        shared = sum(count * (count - 1) for count in counts.values())
+        return cls(
+            repetition=fmean(repetition(reply.tokens) for reply in replies),
+            sameness=shared / max(1, counts.total() * (len(one_each) - 1)),
+            empty=fmean(not reply.text.strip() for reply in replies),
+        )
+
+    def fault_beside(self, start: Self) -> str | None:
+        """What has become clearly worse than in the replies that tuning started from."""
+        if self.repetition > start.repetition + _REPETITION_RISE:
+            return "repeat themselves"
+        if self.sameness > start.sameness + _SAMENESS_RISE * (1 - start.sameness):
+            return "say the same to every prompt"
+        return "come out empty" if self.empty > start.empty + _EMPTY_RISE else None
