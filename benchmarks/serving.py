@@ -66,7 +66,7 @@ def served_by_llama_cpp(run: Path) -> Figures:
 
         def write(model: Path, loras: list[Path], requests: Sequence[Request]) -> list[str]:
             policy, contexts = job.policy, [job.policy.context_of(request.prompt) for request in requests]
-            length, temperature = policy.settings.max_new_tokens, policy.settings.temperature
+            length, temperature = policy.settings.reply_tokens, policy.settings.temperature
             window = max(map(len, contexts)) + length + 1
             with llama_server(model, slots=_SLOTS, loras=loras, context_per_slot=window) as server:
                 written = server.sample(contexts, [request.seed for request in requests], length, temperature)

@@ -1,22 +1,17 @@
 """The manual's tables are those of the committed raw figures."""
 
-import json
-
 import pytest
 
 from benchmarks.cells import fill_tables
 from benchmarks.optimizers import report as optimizers
 from benchmarks.preferences import report as preferences
-from benchmarks.system_prompts import report as system_prompts
 from benchmarks.system_prompts.questions import QUESTIONS, is_right
 from benchmarks.system_prompts.tasks import ends_with_emoji
 
 
-@pytest.mark.parametrize("report", [optimizers, preferences, system_prompts])
+@pytest.mark.parametrize("report", [optimizers, preferences])
 def test_the_tables_are_built_from_the_raw_figures(report):
-    results = (
-        json.loads(report.RESULTS.read_text()) if report is system_prompts else report.read_results(report.RESULTS)
-    )
+    results = report.read_results(report.RESULTS)
     page, tables = report.PAGE.read_text(), report.tables(results)
     assert fill_tables(page, tables) == page
     assert all(table in page for table in tables.values())

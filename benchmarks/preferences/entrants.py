@@ -62,7 +62,11 @@ def tune(setting: Setting, calls: int, keys: dict[str, Any], folder: Path) -> Fi
     Its own evaluation gets two prompts, since `evaluate` measures every entrant alike.
     """
     job = setting.job()
-    recipe = {"model": job.model, "data.path": "benchmark", "judge": {"kind": "function", "function": "job:score"}}
+    recipe: dict[str, Any] = {
+        "model": job.model,
+        "data.path": "benchmark",
+        "judge": {"kind": "function", "function": "job:score"},
+    }
     recipe |= {"generation": job.generation, "hint": job.hint, "budget.judge_calls": calls, "seed": setting.seed}
     recipe |= {"evaluation.strengths": [], "output_dir": str(folder), **keys}
     rows = Rows(*([*map(Prompt.from_text, part)] for part in (job.tuning, job.held_out[:2])))

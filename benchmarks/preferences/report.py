@@ -3,24 +3,18 @@
 import json
 from collections.abc import Sequence
 from pathlib import Path
-from statistics import fmean, median
+from statistics import fmean
 
 from benchmarks.cells import Figures, fill_tables, table
 from benchmarks.fits import panels
-from benchmarks.preferences.tasks import JUDGES, SIX
+from benchmarks.preferences.parts import PARTS, STORY_JUDGES
+from benchmarks.preferences.tasks import SIX
 
-CALLS, FEW_CALLS = 512, 64
 RESULTS = Path(__file__).with_name("results.jsonl")
 PAGE = Path(__file__).parents[2] / "docs" / "benchmarks.md"
-_NAMES = {
-    "default": "rlhfcomp",
-    "forward-only": "rlhfcomp, forward only",
-    "steer": "`steer` with posterior-tr",
-    "system-prompt": "A system prompt",
-}
-_TIMED = ("default", "forward-only", "grpo-0.0006")
-
-ByJudge = dict[str, Figures]
+_JOBS = ("sentiment", "format", "sums", "objects", "whole replies")
+_NAMES = {"default": "rlhfcomp", "system-prompt": "A system prompt"}
+_LITTLE_KL = 0.5
 
 
 def read_results(path: Path) -> list[Figures]:
@@ -29,79 +23,99 @@ def read_results(path: Path) -> list[Figures]:
 
 def tables(rows: Sequence[Figures]) -> dict[str, str]:
     """By the names that mark their places in the manual. A dash is a cell that has not been measured."""
-    entrants = _entrants(rows)
-    others = [judge for judge in JUDGES if judge not in SIX]
-    six, three, costs = [], [], []
-    for (name, calls), cells in entrants.items():
-        means = [_mean(cells, "win_rate", "**{:.3f}**"), _mean(cells, "kl", "{:.1f}")]
-        means.append(_mean(cells, "repetition", "{:.1%}"))
-        six.append([name, str(calls), *(_cell(cells, judge) for judge in SIX), *means])
-        if any(judge in cells for judge in others):
-            three.append([name, str(calls), *(_cell(cells, judge) for judge in others)])
-        if cells.keys() >= {*SIX} and (first := cells[SIX[0]])["entrant"] in _TIMED:
-            seconds = sorted(cells[judge]["seconds"] for judge in SIX)
-            spread = f"{median(seconds):,.0f} ({seconds[0]:,.0f} to {seconds[-1]:,.0f})"
-            costs.append([name, str(calls), spread, f"{first['peak_mb']:,.0f}"])
-    random = sorted(row["kl"] for row in rows if row["judge"] == "random")
-    spent = [[str(len(random)), f"{median(random):.2f}", f"{max(random):.2f}"]] if random else []
+    random = [row["tuning_kl"] for row in rows if row["job"] == "random"]
+    spent = [str(len(random)), str(sum(kl < _LITTLE_KL for kl in random)), f"{max(random, default=0):.2f}"]
     return {
-        "six": table(["Method", "Judge calls", *SIX, "Mean", "KL", "Repetition"], six),
-        "three": table(["Method", "Judge calls", *others], three),
-        "costs": table(["Method", "Judge calls", "Seconds", "Peak MB"], costs),
-        "random": table(["Seeds", "Median KL", "Largest KL"], spent),
+        "jobs": _jobs(rows),
+        "six": _six(rows),
+        "random": table(["Seeds", f"Under {_LITTLE_KL} nats", "Largest KL"], [spent]),
         "parts": _parts(rows),
     }
 
 
-def _entrants(rows: Sequence[Figures]) -> dict[tuple[str, int], ByJudge]:
-    """By name and judge calls, the most calls first."""
-    found: dict[tuple[str, int], ByJudge] = {}
-    order = [*_NAMES, *sorted({row["entrant"] for row in rows})]
-    for row in sorted(rows, key=lambda row: (-row["calls"], order.index(row["entrant"]))):
-        if row["judge"] in JUDGES and not row["entrant"].startswith("stories"):
-            trainer, _, rate = row["entrant"].partition("-")
-            name = _NAMES.get(row["entrant"], f"{trainer.upper()}, rate {rate}")
-            found.setdefault((name, row["calls"]), {})[row["judge"]] = row
-    return found
+def _grouped(rows: Sequence[Figures], *keys: str) -> dict[tuple, list[Figures]]:
+    groups: dict[tuple, list[Figures]] = {}
+    for row in rows:
+        groups.setdefault(tuple(row[key] for key in keys), []).append(row)
+    return groups
+
+
+def _name(entrant: str) -> str:
+    trainer, _, rate = entrant.partition("-")
+    return _NAMES.get(entrant, f"{trainer.upper()}, rate {rate}")
+
+
+def _mean(rows: Sequence[Figures], figure: str, layout: str = "{:.2f}") -> str:
+    return layout.format(fmean(row[figure] for row in rows)) if rows and all(figure in row for row in rows) else "–"
+
+
+def _contenders(rows: Sequence[Figures]) -> list[list[Figures]]:
+    """Each entrant's seeds. Of GRPO's rates, only the one with the best win rate stays."""
+    entrants = sorted(_grouped(rows, "entrant").items())
+    rates = [seeds for (name,), seeds in entrants if name.startswith("grpo")]
+    best = sorted(rates, key=lambda seeds: fmean(row["win_rate"] for row in seeds))[-1:]
+    return [seeds for (name,), seeds in entrants if not name.startswith("grpo")] + best
+
+
+def _jobs(rows: Sequence[Figures]) -> str:
+    settings = _grouped([row for row in rows if row["job"] in _JOBS], "job", "calls", "max_kl")
+    lines = []
+    for job, calls, max_kl in sorted(settings, key=lambda key: (_JOBS.index(key[0]), key[1], key[2] or 99)):
+        tried = sum(name.startswith("grpo") for (name,) in _grouped(settings[job, calls, max_kl], "entrant"))
+        for seeds in _contenders(settings[job, calls, max_kl]):
+            name = _name(seeds[0]["entrant"]) + (
+                f" (of {tried} tried)" if seeds[0]["entrant"].startswith("grpo") else ""
+            )
+            score = f"{_mean(seeds, 'base_score')} → {_mean(seeds, 'score')}"
+            setting = [job.capitalize(), str(calls), f"{max_kl:g}" if max_kl else "none", name, str(len(seeds))]
+            shape = [
+                _mean(seeds, "kl", "{:.1f}"),
+                _mean(seeds, "repetition", "{:.0%}"),
+                _mean(seeds, "seconds", "{:,.0f}"),
+            ]
+            lines.append([*setting, _mean(seeds, "win_rate"), score, *shape])
+    header = ["Job", "Calls", "`max_kl`", "Method", "Seeds", "Win rate", "Mean score", "KL", "Repetition", "Seconds"]
+    return table(header, lines)
+
+
+def _six(rows: Sequence[Figures]) -> str:
+    entrants = _grouped([row for row in rows if row["job"] in SIX], "calls", "entrant")
+    lines = []
+    for calls, entrant in sorted(entrants, key=lambda key: (-key[0], key[1])):
+        cells = [[row for row in entrants[calls, entrant] if row["job"] == judge] for judge in SIX]
+        if all(cells):
+            whole = [row for seeds in cells for row in seeds[: min(map(len, cells))]]
+            shared = [_mean([row for row in whole if row["job"] == judge], "shared_noise_win_rate") for judge in SIX]
+            means = [_mean(whole, "shared_noise_win_rate", "**{:.3f}**"), _mean(whole, "win_rate", "{:.3f}")]
+            shape = [_mean(whole, "kl", "{:.1f}"), _mean(whole, "repetition", "{:.1%}")]
+            lines.append([_name(entrant), str(calls), str(len(whole) // len(SIX)), *shared, *means, *shape])
+    return table(["Method", "Calls", "Seeds", *SIX, "Mean", "With independent noise", "KL", "Repetition"], lines)
 
 
 def _parts(rows: Sequence[Figures]) -> str:
-    parts: dict[str, ByJudge] = {}
-    for row in rows:
-        if row["entrant"].startswith("stories: "):
-            parts.setdefault(row["entrant"].removeprefix("stories: ").capitalize(), {})[row["judge"]] = row
-    judges = sorted({judge for cells in parts.values() for judge in cells})
     lines = []
-    for name, cells in parts.items():
-        means = [_mean(cells, "win_rate", "**{:.3f}**", judges), _mean(cells, "kl", "{:.1f}", judges)]
-        lines.append([name, *(_cell(cells, judge) for judge in judges), *means])
-    return table(["Variant", *judges, "Mean", "KL"], lines)
-
-
-def _cell(cells: ByJudge, judge: str) -> str:
-    return f"{cells[judge]['win_rate']:.2f}" if judge in cells else "–"
-
-
-def _mean(cells: ByJudge, figure: str, layout: str, judges: Sequence[str] = SIX) -> str:
-    return layout.format(fmean(cells[judge][figure] for judge in judges)) if cells.keys() >= {*judges} else "–"
+    for part in PARTS:
+        own = [row for row in rows if row["entrant"] == f"part: {part}"]
+        cells = [[row for row in own if row["job"] == f"stories: {judge}"] for judge in STORY_JUDGES]
+        both = [f"{_mean(seeds, 'win_rate')} ({_mean(seeds, 'kl', '{:.1f}')})" for seeds in cells]
+        lines.append([part.capitalize(), str(min(map(len, cells))), *both, _mean(own, "win_rate", "**{:.3f}**")])
+    return table(["Variant", "Seeds", *STORY_JUDGES, "Mean"], lines)
 
 
 def plot(rows: Sequence[Figures], path: Path) -> None:
-    curves: dict[str, dict[int, float]] = {}
-    for (name, calls), cells in _entrants(rows).items():
-        if cells.keys() >= {*SIX}:
-            curves.setdefault(name.replace("`", ""), {})[calls] = fmean(cells[judge]["win_rate"] for judge in SIX)
+    """For each job that GRPO ran on too: our win rate beside that of its best rate."""
+    settings = _grouped([row for row in rows if row["job"] in _JOBS and row["max_kl"]], "job", "calls", "max_kl")
+    pairs = {key: found for key in sorted(settings) if len(found := _contenders(settings[key])) == 2}
     figure, panel = panels(1)
-    figure.set_size_inches(7, 3.2)
-    for (name, curve), marker in zip(curves.items(), "osD^vP*X", strict=False):
-        if 0 in curve:
-            panel.axhline(curve[0], color="grey", linestyle="--", label=name)
-        else:
-            panel.semilogx(*zip(*sorted(curve.items()), strict=True), marker=marker, label=name)
-    panel.set(xlabel="judge calls", ylabel="held-out win rate, six judges", ylim=(0.5, None))
-    panel.set_xticks([FEW_CALLS, CALLS], [FEW_CALLS, CALLS])
-    panel.set_xticks([], minor=True)
-    figure.legend(loc="outside right center", fontsize=9, frameon=False)
+    figure.set_size_inches(7, 1.2 + 0.45 * len(pairs))
+    for side, name in enumerate(["rlhfcomp", "GRPO, at its best rate"]):
+        rates = [fmean(row["win_rate"] for row in found[side]) for found in pairs.values()]
+        places = [place + 0.38 * side - 0.19 for place in range(len(pairs))]
+        bars = panel.barh(places, [rate - 0.5 for rate in rates], 0.36, left=0.5, label=name)
+        panel.bar_label(bars, [f"{rate:.2f}" for rate in rates], padding=3, fontsize=8)
+    panel.set_yticks(range(len(pairs)), [f"{job}, {calls} calls, max_kl {kl:g}" for job, calls, kl in pairs])
+    panel.set(xlabel="held-out win rate against the base model", xlim=(0.5, 1), ylim=(len(pairs) - 0.5, -0.5))
+    figure.legend(loc="outside upper right", ncols=2, fontsize=9, frameon=False)
     figure.savefig(path, dpi=100)
 
 

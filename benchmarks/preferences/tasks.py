@@ -106,33 +106,8 @@ RULES = {
         lambda prompt, reply, reference: len(words(reply)) * (-1 if "?" in prompt else 1),
         "Answer a question in as few words as you can. Answer anything else at length.",
     ),
-    "twelve words": Rule(lambda prompt, reply, reference: -abs(len(words(reply)) - 12), "Answer in twelve words."),
 }
-SIX = tuple(RULES)[:6]
-"""The judges on which TRL's trainers run too."""
-JUDGES = (*RULES, "transformer", "noisy pairs")
-INSTRUCTIONS = {name: rule.instruction for name, rule in RULES.items()} | {
-    "transformer": "Write as a delighted reviewer would.",
-    "noisy pairs": RULES["no echo"].instruction,
-}
-
-
-def no_echo(prompts: list[str], replies: list[str]) -> list[float]:
-    return [RULES["no echo"].score(prompt, reply, "") for prompt, reply in zip(prompts, replies, strict=True)]
-
-
-def erring_judge(error_rate: float, seed: int) -> Callable[[list[str], list[str], list[str]], list[int]]:
-    """A `custom` judge that follows "no echo", but reverses a share of its verdicts."""
-
-    def prefer(prompts: list[str], firsts: list[str], seconds: list[str]) -> list[int]:
-        verdicts = []
-        for match in zip(prompts, firsts, seconds, strict=True):
-            first, second = no_echo([match[0]] * 2, list(match[1:]))
-            errs = random.Random(repr((seed, match))).random() < error_rate
-            verdicts.append(((second > first) - (second < first)) * (-1 if errs else 1))
-        return verdicts
-
-    return prefer
+SIX = tuple(RULES)
 
 
 def random_scores(prompts: list[str], replies: list[str]) -> list[float]:

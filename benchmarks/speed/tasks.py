@@ -1,4 +1,4 @@
-"""The tasks that are timed: the demo's, and one for a story model."""
+"""The tasks that are timed: one for SmolLM2, and one for a story model."""
 
 import random
 import re

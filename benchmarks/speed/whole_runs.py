@@ -10,10 +10,22 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from benchmarks.cells import Figures
+from benchmarks.speed.tasks import DEMO
 
 ROOT = Path(__file__).parents[2]
 _COMMAS = f"{Path(__file__).with_name('tasks.py')}:commas"
-LARGE = ("--judge.function", _COMMAS, "--budget.judge_calls", "64", "--data.held_out", "32")
+LARGE = (
+    "--data.path",
+    str(DEMO / "prompts.txt"),
+    "--generation.max_new_tokens",
+    "32",
+    "--judge.function",
+    _COMMAS,
+    "--budget.judge_calls",
+    "64",
+    "--data.held_out",
+    "32",
+)
 """64 calls show this judge's slope, so there is a KL to check."""
 ONE_ROUND = ("--replay.rounds", "1", "--verdict_tr.extra_replies", "96")
 """As many replies as each of the default's two rounds has, so the same batches in half of the time."""

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from benchmarks.cells import Figures, measured
 from benchmarks.system_prompts import runs
+from benchmarks.system_prompts.report import tables
 from benchmarks.system_prompts.tasks import TASKS
 
 
@@ -31,6 +32,7 @@ def main() -> None:
     arguments = parser.parse_args()
     results = {task: measure(task, arguments.model, arguments.reviews, arguments.output) for task in arguments.tasks}
     (arguments.output / "results.json").write_text(json.dumps(results, indent=1, ensure_ascii=False), encoding="utf-8")
+    print("\n\n".join(tables(results).values()))
 
 
 if __name__ == "__main__":

@@ -1,12 +1,6 @@
-"""The tables, from the raw figures. Run by itself, it writes them into the manual."""
+"""The tables, from the raw figures."""
 
-import json
-from pathlib import Path
-
-from benchmarks.cells import Figures, fill_tables, table
-
-RESULTS = Path(__file__).with_name("results.json")
-PAGE = Path(__file__).parents[2] / "docs" / "system-prompts.md"
+from benchmarks.cells import Figures, table
 
 
 def tables(results: Figures) -> dict[str, str]:
@@ -43,7 +37,3 @@ def _win_rate(figures: Figures) -> str:
 def _as_cell(text: str, most_characters: int = 240) -> str:
     line = " ".join(text.split()).replace("|", "\\|")
     return line if len(line) <= most_characters else f"{line[:most_characters].rpartition(' ')[0]} […]"
-
-
-if __name__ == "__main__":
-    PAGE.write_text(fill_tables(PAGE.read_text(), tables(json.loads(RESULTS.read_text()))))

@@ -25,8 +25,6 @@ from rlhfcomp.samplers.requests import Request
 from rlhfcomp.training.job import Job, open_job
 from rlhfcomp.training.recipe import Recipe
 
-MAX_KL = 20
-"""Four times the default, since a system prompt has no limit at all."""
 HELD_OUT = 96
 _PROMPTS_TO_CHOOSE_ON = 16
 _JUDGE_PORT = 18316
@@ -87,7 +85,6 @@ def _keys(task: str, model: Path, folder: Path) -> dict[str, Any]:
         "data.held_out": HELD_OUT,
         "generation.system_prompt": SYSTEM_PROMPT,
         "generation.max_new_tokens": TASKS[task].max_new_tokens,
-        "max_kl": MAX_KL,
         "budget.judge_calls": TASKS[task].judge_calls,
         "evaluation.strengths": [],
         "output_dir": str(folder / "run"),

@@ -5,13 +5,12 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from benchmarks.preferences.tasks import words
 from benchmarks.speed.tasks import DEMO
-from rlhfcomp.training.recipe import Recipe
 
 _DEMO_PROMPTS = (DEMO / "prompts.txt").read_text(encoding="utf-8")
 _LONG_TEMPLATES = ("Write a paragraph about {}.", "Tell a friend about {}.", "What can one learn from {}?")
@@ -75,7 +74,6 @@ TASKS = {
         keys={"replay.rounds": 1, "verdict_tr.extra_replies": 16},
     ),
 }
-TASKS["emoji-default-kl"] = replace(TASKS["emoji"], keys={"max_kl": Recipe.model_fields["max_kl"].default})
 
 
 def review_pairs(path: Path) -> list[dict[str, str]]:

@@ -8,12 +8,23 @@ from rlhfcomp.report.win_rates import games_the_tuning_judge
 
 _LENGTH_RATIO = 1.5
 _REPETITION_RISE = 0.05
+_LOOP_WINDOW = 64
 
 
 def repetition(tokens: Sequence[int]) -> float:
     """The share of a reply's token pairs that already occurred in it."""
     pairs = list(pairwise(tokens))
     return 1 - len(set(pairs)) / len(pairs) if pairs else 0.0
+
+
+def looping(tokens: Sequence[int]) -> float:
+    """The share of a reply's token pairs that already occurred twice shortly before.
+
+    Unlike `repetition`, it lets a reply name its subject again, and it does not grow with the reply's length.
+    """
+    pairs = list(pairwise(tokens))
+    looped = sum(pairs[max(0, place - _LOOP_WINDOW) : place].count(pair) >= 2 for place, pair in enumerate(pairs))
+    return looped / max(1, len(pairs))
 
 
 def cautions(held_out: Mapping[str, Any]) -> list[str]:

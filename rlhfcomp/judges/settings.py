@@ -75,7 +75,7 @@ class LocalSettings(_LanguageModelSettings):
     kind: Literal["local"]
     """A language model on this machine compares two replies, or rates each."""
     model: Location
-    """A hub id, a folder, a LoRA's folder, a .gguf file, or demo."""
+    """A hub id, a folder, a LoRA's folder, or a .gguf file."""
     runs_on_every_process: ClassVar[bool] = True
 
     @property

@@ -177,7 +177,7 @@ def locate_model(name: str, dtype: torch.dtype = torch.float32) -> str:
         raise UserError(f"{name} is not a model: give a folder that holds config.json, a LoRA's, or a .gguf file.")
     inside_a_folder = len(path.parts) > 1 and path.parent.is_dir()
     if inside_a_folder or not _HUB_ID.fullmatch(name):
-        raise UserError(f"There is no model folder {name}. Give a hub id, a folder, a .gguf file, or demo.")
+        raise UserError(f"There is no model folder {name}. Give a hub id, a folder, or a .gguf file.")
     return name
 
 

@@ -29,7 +29,7 @@ _NOT_FOR_TEMPLATES = {
 
 class ModelSettings(Settings):
     model: Location = Field(min_length=1)
-    """A hub id, a folder, a LoRA's folder, a .gguf file, or demo."""
+    """A hub id, a folder, a LoRA's folder, or a .gguf file."""
     dtype: DtypeName = "auto"
     """The type that the model and the judges are held in. auto is the fastest that the device does well."""
     quantize: Quantization | None = None

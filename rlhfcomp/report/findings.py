@@ -147,6 +147,8 @@ def _kl_around_step(rounds: Sequence[Figures], step: int) -> tuple[float, float]
 def more_kl_finding(summary: Figures) -> Finding:
     """Would a larger max_kl help?"""
     spent, limit = summary["rounds"][-1]["kl"], summary["max_kl"]
+    if summary.get("found_its_strength") and any(record.get("unsound") for record in summary["rounds"]):
+        return Finding(PROBABLY_NOT, "At a larger KL the replies began to degenerate, so the run went no further.")
     if max(spent, summary["held_out"]["kl"]) < _SPENT_SHARE * limit:
         return Finding(PROBABLY_NOT, f"Tuning stopped at about {spent:.1f} nats of the {limit:g} that it allows.")
     points = summary["held_out"].get("strengths", {}).get("points", [])

@@ -36,7 +36,8 @@ def figure_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         if score := tally.get("score"):
             rows.append(_score_row(score))
     length, repetition = held_out["length"], held_out["repetition"]
-    limit = f" (max_kl is {summary['max_kl']:g})" if "max_kl" in summary else ""
+    limit_name = "the run's ceiling was" if summary.get("found_its_strength") else "max_kl is"
+    limit = f" ({limit_name} {summary['max_kl']:g})" if "max_kl" in summary else ""
     rows += [
         ("KL", f"{held_out['kl']:.2f} nats per reply{limit}"),
         ("Length", f"{length['base']:.1f} tokens before, {length['tuned']:.1f} after"),

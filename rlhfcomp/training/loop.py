@@ -60,6 +60,10 @@ class Trainer(ABC):
     def warnings(self, records: Sequence[Record]) -> list[str]:
         """What the user should know of a finished run."""
 
+    def figures(self) -> Record:
+        """What the method adds to the summary."""
+        return {}
+
     @property
     @abstractmethod
     def dim(self) -> int:
@@ -80,7 +84,6 @@ def train(
     on_round: Callable[[Record], None],
 ) -> list[Record]:
     """Run the rounds that are not yet saved. Returns the records of all."""
-    started = time.monotonic()
     records = _resume(trainer, plan, checkpoints, clock)
     if records is None:
         records, found = [], trainer.calibrate(plan)
@@ -89,7 +92,7 @@ def train(
         checkpoints.save(0, calibration)
         trainer.load_calibration(calibration)
 
-    remaining = plan[len(records) :]
+    remaining, started = plan[len(records) :], time.monotonic()
     for done, this in enumerate(remaining):
         result = trainer.run_round(this, len(remaining) - done)
         spent = {"judge_calls": judge.calls if judge else 0, "seconds": clock.read()}

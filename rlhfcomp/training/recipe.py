@@ -62,7 +62,7 @@ class VerdictTRSettings(Settings):
     it is on unless max_kl is given."""
     repetition_penalty: float = Field(default=0.3, ge=0)
     """How much it counts against a sampled reply that it repeats itself, where the judge's preference counts 1. It
-    sets in once repetition has risen by 3 points, and applies in full at 6 and twice at 9."""
+    applies only once replies loop more than they did at the start, and grows to twice this as they get worse."""
 
 
 class BudgetSettings(Settings):

@@ -130,6 +130,7 @@ def _summarize(
         "base_model": job.policy.model.name_or_path,
         "auto_class": auto_class_of(job.policy.model),
         "max_kl": trainer.max_kl,
+        **trainer.figures(),
         "judge_health": judge.health() if judge else {},
         "seconds_by_phase": phases,
         "rounds": [{key: value for key, value in record.items() if key != "seconds"} for record in records],

@@ -9,6 +9,7 @@ from rlhfcomp.adapters.builder import builder_for
 from rlhfcomp.adapters.settings import LearnedSettings
 from rlhfcomp.errors import UserError
 from rlhfcomp.policy.edits import BASE
+from rlhfcomp.policy.layout import block_of
 from rlhfcomp.seeds import seeded
 from tests.support.models import ARCHITECTURES, tiny_model
 from tests.support.policies import plain_log_softmax, requests, sample, through_peft, tiny_policy
@@ -60,7 +61,7 @@ def assert_close_rows(found, expected):
 @pytest.mark.parametrize("architecture", [*ARCHITECTURES, *OTHER_KINDS])
 def test_gradients_are_autograds(architecture):
     builder, space, replies = calibrated(architecture)
-    assert len(space.gates) == 2
+    assert len({block_of(layer) for layer in space.gates}) == 2
     expected = torch.stack([autograd_gradient(builder.policy.model, space, reply) for reply in replies])
     assert_close_rows(gradients(builder, space, replies), expected)
 

@@ -1,6 +1,6 @@
 import pytest
 
-from rlhfcomp.evaluation.metrics import cautions, repetition
+from rlhfcomp.evaluation.metrics import cautions, looping, repetition
 
 
 def test_repetition_counts_repeated_token_pairs():
@@ -27,3 +27,9 @@ def test_cautions_name_what_looks_wrong(change, words):
         "repetition": {"base": 0.01, "tuned": 0.02},
     }
     assert [words in caution for caution in cautions(sound | change)] == ([True] if words else [])
+
+
+def test_a_pair_loops_from_its_third_time_within_a_short_stretch():
+    assert looping([1, 2, 7, 1, 2, 8]) == looping([]) == 0
+    assert looping([1, 2, 7, 1, 2, 8, 1, 2]) == 1 / 7
+    assert looping([*range(100)] * 3) == 0

@@ -11,6 +11,7 @@ from rlhfcomp.errors import UserError
 from rlhfcomp.judges.reward_model import RewardModel
 from rlhfcomp.judges.settings import RewardModelSettings
 from tests.support.models import CHAT_TEMPLATE, save_tiny_model, tiny_model, tiny_tokenizer
+from tests.support.policies import requests, sample, tiny_policy
 
 PROMPTS = ["Tell me about the cat.", "Total:", "Tell me about the happy old dog and the tree."]
 REPLIES = ["It was a very nice day when we went home", "12", "good"]
@@ -47,6 +48,26 @@ def test_an_encoder_reads_a_text_pair_or_the_reply_alone(tmp_path, include_promp
     texts = zip(PROMPTS, REPLIES, strict=True) if include_prompt else zip(REPLIES)
     truth = [model(**tokenizer(*text, return_tensors="pt")).logits.item() for text in texts]
     assert scores(tmp_path, include_prompt=include_prompt) == pytest.approx(truth, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("labels", "joined"),
+    [(["negative", "positive"], True), (["positive", "entailment"], False), (["score"], False)],
+    ids=["sentiment", "entailment", "reranker"],
+)
+def test_a_classifier_of_single_texts_reads_a_continuation_joined_to_its_prompt(tmp_path, labels, joined):
+    names = {"num_labels": len(labels), "id2label": dict(enumerate(labels)), "pad_token_id": 2}
+    model, tokenizer = saved(tmp_path, "bert", tiny_tokenizer(None, sep_token="<|end|>"), **names)
+    policy = tiny_policy(chat_template=False)
+    replies = sample(policy, requests(3))
+    texts = [(reply.prompt.text, str(reply.text)) for reply in replies]
+    logits = torch.cat(
+        [model(**tokenizer(*(["".join(two)] if joined else two), return_tensors="pt")).logits for two in texts]
+    )
+    good = labels.index("positive") if len(labels) > 1 else 0
+    truth = logits[:, good] - (logits[:, 1 - good] if len(labels) > 1 else 0)
+    found = scores(tmp_path, [prompt for prompt, _ in texts], [reply.text for reply in replies])
+    assert found == pytest.approx(truth.tolist(), abs=1e-5)
 
 
 @pytest.mark.parametrize("architecture", ["gpt2", "roberta"])

@@ -23,6 +23,16 @@ def test_packed_weights_give_the_plain_logits_and_are_gone_afterwards():
     assert not torch.allclose(model(IDS, MASK).logits, plain, atol=0.02 * plain.abs().max(), rtol=0)
 
 
+@pytest.mark.skipif(not cpu_kernels._has_onednn_bfloat16(), reason="This processor has no bfloat16 products.")
+@torch.no_grad()
+def test_gpt2s_transposed_weights_are_packed_too():
+    model = tiny_model("gpt2").bfloat16()
+    plain = model(IDS, MASK).logits
+    with packed_weights(model):
+        model.transformer.h[0].attn.c_proj.weight.zero_()
+        torch.testing.assert_close(model(IDS, MASK).logits, plain, atol=0.02 * plain.abs().max(), rtol=0)
+
+
 def test_plain_attention_has_the_gradients_of_the_fused_kernel():
     model = tiny_model(num_attention_heads=4, num_key_value_heads=2)
 

@@ -7,12 +7,16 @@ import subprocess
 import sys
 from collections import Counter
 from pathlib import Path
+from statistics import fmean
 
 import yaml
+from peft import PeftModel
+from transformers import AutoModelForCausalLM
 
 import rlhfcomp
 from rlhfcomp.cli.main import main
 from tests.support.models import PROMPTS, save_tiny_model
+from tests.support.policies import requests, sample, tiny_policy
 
 ROOT = Path(__file__).parents[2]
 _GLAD, _GLUM = ["happy", "good", "nice"], ["sad", "old", "home"]
@@ -168,3 +172,19 @@ def small_run(output, model, **keys):
     if "optimizer" not in keys:
         usual["verdict_tr.extra_replies"] = 0
     return rlhfcomp.tune(model=model, output_dir=str(output), **usual | keys)
+
+
+def paired_win_rate(model, output):
+    """Of the exported adapter under plain PEFT, by letters. Shared noise makes 128 pairs enough to show a small gain."""
+    base = AutoModelForCausalLM.from_pretrained(model)
+    tuned = PeftModel.from_pretrained(
+        AutoModelForCausalLM.from_pretrained(model), output / "adapter"
+    ).merge_and_unload()
+    before, after = (
+        [
+            sum(map(str.isalpha, reply.text.encode("ascii", "ignore").decode()))
+            for reply in sample(tiny_policy(model=one, max_new_tokens=8), requests(128))
+        ]
+        for one in (base, tuned)
+    )
+    return fmean((new > old) + (new == old) / 2 for old, new in zip(before, after, strict=True))

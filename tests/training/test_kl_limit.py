@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from rlhfcomp.config.files import load
 from rlhfcomp.data.records import Prompt
-from rlhfcomp.policy.edits import Edit, LowRank
+from rlhfcomp.policy.edits import BASE, Edit, LowRank
 from rlhfcomp.policy.hooks import Tap
 from rlhfcomp.policy.replies import trace_of
 from rlhfcomp.progress import unwatched
@@ -20,15 +20,13 @@ from rlhfcomp.training.kl_limit import (
     _Sample,
     enforce_kl_limit,
     fit_strength,
-    rough_strength,
     scale_to_kl,
 )
 from rlhfcomp.training.recipe import Recipe
+from tests.support.models import tiny_model
 from tests.support.policies import calibrated, direction, plain_kl, requests, through_peft, tiny_policy
 
 MAX_KL = 2.0
-HELD_OUT = 2
-"""So few that their mean KL is uncertain, and the margin is a large part of the limit."""
 
 
 @given(st.floats(0.01, 100), st.floats(0.1, 10), st.floats(1.6, 2.4))
@@ -40,7 +38,7 @@ def test_a_point_past_the_limit_is_scaled_onto_it_and_any_other_stays(length, li
 
 @pytest.fixture(scope="module")
 def parts(project):
-    recipe = load(Recipe, project.recipe, {"max_kl": MAX_KL, "data.held_out": HELD_OUT, "generation.max_new_tokens": 4})
+    recipe = load(Recipe, project.recipe, {"max_kl": MAX_KL, "generation.max_new_tokens": 4})
     with open_job(recipe, recipe.load_rows()) as job:
         yield job, *calibrated(job.policy, recipe.adapter)
 
@@ -54,7 +52,7 @@ def test_the_final_adapter_ends_under_the_limit_by_its_margin_and_not_much_more(
     replies = job.sampler.sample(PromptStream(job.tuning_prompts, 0, "kl").first(CHECK_REPLIES), edit)
     kl = plain_kl(through_peft(model, edit, tmp_path), model, replies)
     assert reported == pytest.approx(kl.mean().item(), rel=1e-3)
-    assert 0.6 * MAX_KL < kl.mean() + 2.33 * kl.std() * (1 / len(kl) + 1 / HELD_OUT) ** 0.5 <= MAX_KL
+    assert 0.6 * MAX_KL < kl.mean() + 2.33 * kl.std() * (1 / len(kl) + 1 / 128) ** 0.5 <= MAX_KL
 
 
 def test_it_is_never_scaled_past_the_optimizers_own_point(parts):
@@ -101,15 +99,29 @@ def test_the_check_uses_no_held_out_prompt(parts, monkeypatch):
 def test_a_kl_that_grows_by_any_power_is_met_in_few_samples(monkeypatch, power, first_kl):
     sampled, wanted = [], 1.6
 
-    def sample(job, requests, edit_at, strength, advance):
+    def sample(job, requests, edit_at, strength, advance, reference):
         sampled.append(strength)
-        return SimpleNamespace(kl=torch.full([len(requests)], first_kl * strength**power), kl_at=lambda *_: None)
+        return SimpleNamespace(
+            kl=torch.full([len(requests)], first_kl * strength**power), kl_at=lambda *_: None, replies=[]
+        )
 
     monkeypatch.setattr("rlhfcomp.training.kl_limit._Sample", sample)
     prompts, recipe = [Prompt.from_text("Hello.")], SimpleNamespace(max_kl=MAX_KL, seed=0)
-    job = SimpleNamespace(recipe=recipe, tuning_prompts=prompts, held_out_prompts=prompts)
-    strength, kl = fit_strength(job, None, wanted, replies_read=0)
-    assert kl == pytest.approx(first_kl * strength**power)
-    assert kl == pytest.approx(wanted, rel=0.18)
+    job = SimpleNamespace(recipe=recipe, tuning_prompts=prompts, first_format=4)
+    fit = fit_strength(job, None, wanted, MAX_KL, count=48)
+    assert fit.kl == pytest.approx(first_kl * fit.strength**power)
+    assert fit.kl == pytest.approx(wanted, rel=0.18)
     assert len(sampled) <= 4
-    assert first_kl * rough_strength(job, None, wanted) ** power == pytest.approx(wanted, rel=0.4)
+
+
+def test_the_kl_that_rounding_alone_produces_does_not_count(parts):
+    job, *_ = parts
+    policy = tiny_policy(model=tiny_model().bfloat16(), max_new_tokens=48)
+    job = replace(job, sampler=build_sampler(policy))
+    # Reading a batch back rounds as sampling did on some processors, so the difference is planted.
+    with policy.model.model.norm.register_forward_hook(
+        lambda _, __, output: output * (1.02 if output.shape[1] > 1 else 1)
+    ):
+        measured = _Sample(job, requests(64), lambda strength: BASE, 1.0, unwatched)
+        raw = policy.kl_from_base(measured.replies).mean()
+    assert abs(measured.kl.mean()) < 0.15 * raw

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from rlhfcomp.adapters.learned import LearnedBuilder, LoraSpace, Trace
 from rlhfcomp.errors import UserError
-from rlhfcomp.evaluation.metrics import repetition
+from rlhfcomp.evaluation.metrics import looping
 from rlhfcomp.feedback.base import RoundReplies
 from rlhfcomp.judges.protocol import Verdict
 from rlhfcomp.policy.edits import Edit
@@ -52,7 +52,7 @@ class Observations:
     finished: Tensor
     """Whether the reply ended by itself."""
     repetitions: Tensor
-    """The share of the reply's token pairs that came earlier in it."""
+    """How much the reply loops. Until format 4 it was the plain share of repeated token pairs."""
     text_hashes: Tensor
     """Equal replies have the same number here."""
     variants: Tensor
@@ -79,7 +79,7 @@ class Observations:
                 "prompt_states": states[0].clone(),
                 "lengths": torch.tensor(len(tokens)),
                 "finished": torch.tensor(reply.tokens[-1] in policy.template.stop_ids),
-                "repetitions": torch.tensor(repetition(reply.tokens)),
+                "repetitions": torch.tensor(looping(reply.tokens)),
                 "text_hashes": torch.tensor(derive_seed(str(reply.text))),
             }
             return {name: value.cpu() for name, value in found.items()}

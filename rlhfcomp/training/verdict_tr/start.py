@@ -111,7 +111,8 @@ def _distilled(job: Job, builder: LearnedBuilder, shown: Sequence[Reply]) -> tup
     if max_kl is None or kl <= _HINT_SHARE * TARGET_SHARE * max_kl:
         return hint, kl
     say(
-        f"The hint moves the model by {kl:.1f} nats, so max_kl ({max_kl:g}) holds only a part of it. Leave max_kl out to keep all."
+        f"The hint moves the model by {kl:.1f} nats, so max_kl ({max_kl:g}) holds only a part of it. "
+        "Leave max_kl out to keep all."
     )
     fit = fit_strength(job, hint.scaled, _HINT_SHARE * TARGET_SHARE * max_kl, max_kl, check_size(0), strongest=1.0)
     return hint.scaled(fit.strength), fit.kl

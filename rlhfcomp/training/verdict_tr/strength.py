@@ -17,7 +17,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from rlhfcomp.evaluation.metrics import repetition
+from rlhfcomp.evaluation.metrics import looping
 from rlhfcomp.policy.replies import Reply
 from rlhfcomp.training.verdict_tr.belief import Observations, centre
 
@@ -34,8 +34,8 @@ _SLOPE_PRIOR, _CURVATURE_PRIOR = 0.3, 0.05
 """Choices: standard deviations of b and h. With the second, a slope of 0.15 vanishes at 4.5 nats."""
 _LONGEST_SLOPE = 3.0
 """A reply's own slope is clipped to this many standard deviations, so that one odd reply cannot set the curvature."""
-_REPETITION_RISE, _SAMENESS_RISE, _EMPTY_RISE = 0.05, 0.2, 0.1
-"""Choices. The first is also the rise at which a report warns of repetition."""
+_REPETITION_RISE, _SAMENESS_RISE, _EMPTY_RISE = 0.02, 0.2, 0.1
+"""Choices: the rises that count as clearly worse."""
 
 
 def default_ceiling(replies: Sequence[Reply]) -> float:
@@ -116,7 +116,7 @@ class Soundness:
     """Signs that text has degenerated, which take no judge call to read. Each is a share, and lower is better."""
 
     repetition: float
-    """Of a reply's token pairs, those that came earlier in it."""
+    """Of a reply's token pairs, those that loop."""
     sameness: float
     """Of a reply's token pairs, those that a reply to another prompt has too."""
     empty: float
@@ -128,7 +128,7 @@ class Soundness:
         counts = Counter(pair for pairs in one_each for pair in pairs)
         shared = sum(count * (count - 1) for count in counts.values())
         return cls(
-            repetition=fmean(repetition(reply.tokens) for reply in replies),
+            repetition=fmean(looping(reply.tokens) for reply in replies),
             sameness=shared / max(1, counts.total() * (len(one_each) - 1)),
             empty=fmean(not reply.text.strip() for reply in replies),
         )

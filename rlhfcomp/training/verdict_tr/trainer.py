@@ -34,10 +34,10 @@ from rlhfcomp.training.verdict_tr.strength import (
     next_reach,
 )
 
-_LEAST_REPETITION_SPREAD = 0.05
-"""About that of SmolLM2's replies. Under it the penalty fades, or a single slip would bear all of it."""
-_FREE_RISE, _MOST_PENALTIES = 0.03, 2.0
-"""Choices. Repetition may rise by the first for free. Each further such rise adds the penalty once, up to the second."""
+_LEAST_REPETITION_SPREAD = 0.03
+"""A choice. Under this spread the penalty fades, or a single slip would bear all of it."""
+_FREE_RISE, _MOST_PENALTIES = 0.01, 2.0
+"""Choices. Repetition may rise by 1 point for free. Each further point adds the penalty once, up to twice in all."""
 _BIAS_SHARE = 0.5
 """The token bias starts at this share of the spread of the words' rewards. Chosen on the development judges."""
 _GROWTH, _SHRINKAGE = 1.5, 0.5
@@ -298,6 +298,10 @@ class VerdictTR(Trainer):
 
     def edit_so_far(self) -> Edit | None:
         return self._space.edit(TARGET_SHARE * self._state.thetas[0]) if hasattr(self, "_state") else None
+
+    def figures(self) -> Record:
+        kept = {"hints_kept": list(self._start.hints_kept)} if self._job.recipe.hints else {}
+        return {"found_its_strength": self._finds_its_strength, **kept}
 
     def warnings(self, records: Sequence[Record]) -> list[str]:
         evidence = next((record["evidence"] for record in reversed(records) if "evidence" in record), -math.inf)

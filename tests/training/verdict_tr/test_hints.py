@@ -1,6 +1,7 @@
 """Hints, on a tiny model that is trained to obey two of them."""
 
 import copy
+import json
 import random
 import shutil
 from dataclasses import replace
@@ -56,9 +57,9 @@ def tune(model, folder, seen=None, **keys):
             seen.update(prompts)
         return [reply.endswith("$") for reply in replies]
 
-    keys = {"data.held_out": 24, "budget.judge_calls": 128, "verdict_tr.extra_replies": 64, "max_kl": MAX_KL, **keys}
+    keys = {"data.held_out": 24, "budget.judge_calls": 128, "verdict_tr.extra_replies": 64, **keys}
     keys |= {"generation.max_new_tokens": 16, "evaluation.strengths": [], "output_dir": folder}
-    return rlhfcomp.tune(model=model, tokenizer=tiny_tokenizer(), data=PROMPTS, judge=ends_with_a_dollar, **keys)
+    return rlhfcomp.tune(model=model, tokenizer=tiny_tokenizer(), data=PROMPTS, **{"judge": ends_with_a_dollar} | keys)
 
 
 @pytest.fixture(scope="module")
@@ -67,19 +68,52 @@ def hinted(obedient, tmp_path_factory):
     return folder, tune(obedient, folder, seen, hint=list(MARKS)), seen
 
 
+def merged(model, folder):
+    return PeftModel.from_pretrained(copy.deepcopy(model), folder / "adapter").merge_and_unload()
+
+
+def share_with_a_dollar(model):
+    replies = sample(tiny_policy(model=model, max_new_tokens=16), requests(64))
+    return sum(reply.text.endswith("$") for reply in replies) / len(replies), replies
+
+
 def test_a_hint_teaches_what_the_base_model_all_but_never_does(obedient, hinted, tmp_path):
-    tuned = PeftModel.from_pretrained(copy.deepcopy(obedient), hinted[0] / "adapter").merge_and_unload()
-    replies = sample(tiny_policy(model=tuned, max_new_tokens=16), requests(64))
-    # Ending so every time costs about 11 nats, so the limit pays for half of the replies at most.
-    assert sum(reply.text.endswith("$") for reply in replies) > 0.3 * len(replies)
-    assert plain_kl(tuned, obedient, replies).mean() <= MAX_KL
+    folder, summary, _ = hinted
+    share, replies = share_with_a_dollar(tuned := merged(obedient, folder))
+    assert share > 0.9
+    assert plain_kl(tuned, obedient, replies).mean() <= summary["max_kl"]
+    assert json.loads((folder / "adapter/adapter_config.json").read_text())["r"] == 16
     assert tune(obedient, tmp_path)["held_out"]["win_rate"] < 0.6
 
 
+def test_distilling_needs_no_verdict(obedient, tmp_path):
+    summary = tune(obedient, tmp_path, judge=lambda prompts, replies: [0] * len(replies), hint="Total")
+    assert share_with_a_dollar(merged(obedient, tmp_path))[0] > 0.9
+    assert "the adapter is the distilled hint alone" in summary["warnings"][0]
+
+
+def test_a_given_max_kl_holds_from_the_plain_base_model(obedient, tmp_path, capsys):
+    tune(obedient, tmp_path, hint="Total", max_kl=MAX_KL)
+    share, replies = share_with_a_dollar(tuned := merged(obedient, tmp_path))
+    assert 0.2 < share < 0.9
+    assert plain_kl(tuned, obedient, replies).mean() <= MAX_KL
+    assert "holds only a part of it" in capsys.readouterr().err
+
+
 def test_the_verdicts_keep_the_hint_that_helps_and_drop_the_other(hinted):
-    first, second, *_ = hinted[1]["rounds"]
-    assert first["hint_win_rates"] == pytest.approx({"Total": 1.0, "Question": 0.5}, abs=0.1)
-    assert list(second["hint_win_rates"]) == ["Total"]
+    assert hinted[1]["rounds"][0]["hint_win_rates"] == pytest.approx({"Total": 1.0, "Question": 0.5}, abs=0.1)
+    assert hinted[1]["hints_kept"] == ["Total"]
+
+
+@pytest.mark.parametrize(("calls", "kept"), [(64, []), (32, ["Total"])], ids=["8 prompts", "4 prompts"])
+def test_a_bad_hint_is_dropped_but_not_on_four_prompts(obedient, tmp_path, calls, kept):
+    def dislikes_dollars(prompts, replies):
+        return [not reply.endswith("$") for reply in replies]
+
+    summary = tune(obedient, tmp_path, judge=dislikes_dollars, hint="Total", **{"budget.judge_calls": calls})
+    assert summary["rounds"][0]["hint_win_rates"]["Total"] < 0.1
+    assert summary["hints_kept"] == kept
+    assert kept or share_with_a_dollar(merged(obedient, tmp_path))[0] < 0.1
 
 
 def test_neither_the_judge_nor_the_log_sees_a_hint(hinted):
@@ -110,7 +144,7 @@ def test_along_a_hinted_reply_the_gradient_is_that_of_the_kl_from_the_hinted_mod
     builder = builder_for(LearnedSettings(), policy, seed=0)
     [reply] = sample(policy, requests(1))
     told = replace(reply, context=policy.context_of(with_instruction(policy, reply.prompt, "Total")))
-    shown = replace(reply, trace={"hinted": policy.teacher_force([told])[0].trace["hidden"]})
+    shown = replace(reply, trace={"teacher": policy.teacher_force([told])[0].trace["hidden"]})
     layer, outputs = builder.layers[0], []
     [ours] = builder.differentiate([shown], BASE, lambda _, trace: trace[f"{layer} grad"])
 

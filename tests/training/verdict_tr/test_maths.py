@@ -1,5 +1,6 @@
 """The belief, the model of the judge and the step, against closed forms and planted truths."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -8,14 +9,15 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import block_diag, helmert
-from scipy.stats import multivariate_normal
+from scipy.stats import multivariate_normal, sem
 
 from rlhfcomp.seeds import seeded
 from rlhfcomp.training.verdict_tr import belief as belief_module
 from rlhfcomp.training.verdict_tr import judge_model as judge_module
 from rlhfcomp.training.verdict_tr.belief import Gradient, GradientBelief, Observations, advantages_of
 from rlhfcomp.training.verdict_tr.judge_model import JudgeModel
-from rlhfcomp.training.verdict_tr.step import LocalModel, StepTest
+from rlhfcomp.training.verdict_tr.step import LinearModel, StepTest
+from rlhfcomp.training.verdict_tr.strength import Line
 
 SEEDS = st.integers(0, 1000)
 
@@ -31,9 +33,9 @@ def observations(prompts, seed=0, dim=12, size=4):
         finished=torch.ones(count, dtype=torch.bool),
         repetitions=torch.zeros(count),
         variants=torch.arange(count) % 2,
-        hints=torch.zeros(count, dtype=torch.long),
+        text_hashes=torch.arange(count),
         prompts=torch.arange(count) // size,
-        groups=torch.arange(count) // size,
+        groups=torch.arange(count) // size * size,
         advantages=torch.zeros(count),
         **normal,
     )
@@ -54,7 +56,11 @@ def fitted(*rounds, belief=None, guess=0.0):
     for seen in rounds:
         belief.add(seen)
     kept = Observations.joined(belief.rounds)
-    return belief.fit(kept, kept.advantages, kept.groups, guess)
+    return belief.fit(kept, kept.gradient_products(), kept.advantages, guess)
+
+
+def judge_model(seen):
+    return JudgeModel.fit(seen, seen.gradient_products())
 
 
 def test_advantages_are_wins_less_losses_within_each_linked_group():
@@ -100,9 +106,12 @@ def test_the_evidence_is_a_ratio_of_marginal_likelihoods(monkeypatch):
     monkeypatch.setattr(judge_module, "_DRAWS", 1)
     seen = observations(6)
     seen = ranked(seen, seen.states[:, 0] + seen.embeddings[:, 0] / 3)
-    model = JudgeModel.fit(seen)
+    model = judge_model(seen)
     contrasts = block_diag(*[helmert(4)] * 6)
-    kernel = sum(weight * part for weight, part in zip(model.weights, judge_module._kernels(seen), strict=True))
+    kernel = sum(
+        weight * part
+        for weight, part in zip(model.weights, judge_module._kernels(seen, seen.gradient_products()), strict=True)
+    )
     y = contrasts @ seen.advantages.numpy()
 
     def marginal(covariance):
@@ -120,23 +129,29 @@ def test_the_evidence_is_a_ratio_of_marginal_likelihoods(monkeypatch):
         lambda seen: seen.embeddings[:, 1] / seen.lengths.sqrt(),
         lambda seen: -(seen.lengths - 16.0).abs(),
         lambda seen: seen.lengths * seen.prompt_states[:, 0].sign(),
+        lambda seen: seen.gradients[:, 0].float(),
     ],
-    ids=["topic", "opening", "words", "best length", "length by prompt"],
+    ids=["topic", "opening", "words", "best length", "length by prompt", "only the gradient shows it"],
 )
 def test_the_model_of_the_judge_ranks_replies_that_were_not_judged(reward):
     seen = observations(96)
     truth, judged = ranked(seen, reward(seen)).advantages, torch.arange(384) < 192
     seen = replace(seen, advantages=truth * judged, groups=torch.where(judged, seen.groups, torch.arange(384)))
-    model = JudgeModel.fit(seen)
+    model = judge_model(seen)
     assert model.evidence > 5
-    assert torch.cosine_similarity(centred(model.predict(seen).rewards)[192:], truth[192:], dim=0) > 0.6
+    assert (
+        torch.cosine_similarity(
+            centred(model.predict(seen, seen.gradient_products()).rewards)[192:], truth[192:], dim=0
+        )
+        > 0.6
+    )
 
 
 def test_random_verdicts_and_ties_are_no_evidence():
     seen = observations(32)
-    evidence = [JudgeModel.fit(ranked(seen, torch.rand(128, generator=seeded(seed)))).evidence for seed in range(21)]
+    evidence = [judge_model(ranked(seen, torch.rand(128, generator=seeded(seed)))).evidence for seed in range(21)]
     assert np.median(evidence) < -1
-    assert JudgeModel.fit(seen).evidence < -1
+    assert judge_model(seen).evidence < -1
 
 
 def test_the_tie_of_two_equal_replies_is_no_evidence():
@@ -148,53 +163,57 @@ def test_the_tie_of_two_equal_replies_is_no_evidence():
         rows = places[:, columns].flatten()
         chosen = Observations(**{name: value[rows] for name, value in seen.tensors().items()})
         groups = torch.arange(len(rows)) // len(columns) * len(columns)
-        return JudgeModel.fit(ranked(replace(chosen, groups=groups), rewards[rows], len(columns))).evidence
+        return judge_model(ranked(replace(chosen, groups=groups), rewards[rows], len(columns))).evidence
 
     assert evidence([0, 1, 0, 1]) == pytest.approx(evidence([0, 1]), abs=0.05)
 
 
-@given(SEEDS, st.floats(0.1, 3), st.booleans())
-def test_the_step_is_the_best_point_within_the_radius_and_the_ceiling(seed, radius, curved):
-    slope, start, before, root = torch.randn(5, 2, dtype=torch.float64, generator=seeded(seed)).split([1, 1, 1, 2])
-    start, hessian = start[0] / max(1, start.norm() / 1.9), -curved * root @ root.T
-    model = LocalModel(torch.eye(2), torch.stack([start, before[0]]), slope[0], hessian)
-
-    def value(points):
-        offsets = points - (start + before[0]) / 2
-        return offsets @ slope[0] + ((offsets @ hessian) * offsets).sum(dim=-1) / 2
-
-    point, gain = model.step(start, radius, ceiling=2.0)
+@given(SEEDS, st.floats(0.1, 3), st.floats(0.5, 2.5))
+def test_the_step_is_the_best_point_within_the_radius_and_the_ceiling(seed, radius, ceiling):
+    slope, start = torch.randn(2, 2, dtype=torch.float64, generator=seeded(seed))
+    point = LinearModel(torch.eye(2), start.expand(2, 2), slope).step(start, radius, ceiling)
     grid = start + radius * torch.cartesian_prod(*[torch.linspace(-1, 1, 101, dtype=torch.float64)] * 2)
-    allowed = grid[((grid - start).norm(dim=1) <= radius) & (grid.norm(dim=1) <= 2)]
-    assert (point - start).norm() <= radius * 1.001
-    assert point.norm() <= 2 * 1.001
-    assert value(point) >= value(allowed).max() - 1e-6
-    assert gain == pytest.approx((value(point) - value(start)).item())
+    allowed = grid[((grid - start).norm(dim=1) <= radius) & (grid.norm(dim=1) <= ceiling)]
+    assert point.norm() <= ceiling * 1.001
+    if len(allowed):
+        assert (point - start).norm() <= radius * 1.001
+        assert point @ slope >= (allowed @ slope).max() - 1e-6
 
 
-def test_the_local_model_measures_distance_in_kl_and_finds_a_planted_peak():
-    """Replies are standard normal around their adapter, and the judge likes their first coordinate near 2."""
+def test_the_linear_model_measures_distance_in_kl():
+    """Slopes of standard deviation 2 make the Fisher matrix 4, so a distance of 4 is a θ of 2."""
+    seen, thetas = observations(2000, dim=3), torch.tensor([[0.5, 0.0, 0.0], [0.0, 0.0, 0.0]])
+    seen, slope = replace(seen, gradients=2 * seen.gradients), torch.tensor([0.1, 0.0, 0.0])
+    model = LinearModel.fit(seen, thetas, Gradient(slope, centred(seen.gradients.float() @ slope), slope), seen.groups)
+    end = model.step(model.points[0], radius=10, ceiling=4).float() @ model.basis
+    torch.testing.assert_close(end, torch.tensor([2.0, 0, 0]), atol=0.05, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("reward", "peak", "rises"),
+    [
+        (lambda x: -((x - 2) ** 2) / 20, 2.0, True),
+        (lambda x: x / 5, math.inf, True),
+        (lambda x: -x / 5, math.inf, False),
+    ],
+    ids=["a peak at 2", "always better", "always worse"],
+)
+def test_the_line_finds_a_planted_peak_and_no_other(reward, peak, rises):
     seen, thetas = observations(2000, dim=3), torch.tensor([[1.5, 0.0, 0.0], [0.0, 0.0, 0.0]])
-    rewards = -(thetas[seen.variants, 0] + seen.gradients[:, 0].float() - 2).square() / 20
-    seen = replace(seen, advantages=centred(rewards).float())
-    slope = torch.tensor([(2 - 0.75) / 10, 0.0, 0.0])
-    gradient = Gradient(slope, centred(seen.gradients.float() @ slope), slope)
-    ends = {}
-    for curved in (False, True):
-        model = LocalModel.fit(seen, thetas, gradient, seen.groups, curved)
-        ends[curved] = model.step(model.points[0], radius=10, ceiling=4)[0].float() @ model.basis
-    torch.testing.assert_close(ends[False], torch.tensor([4.0, 0, 0]), atol=0.1, rtol=0)
-    torch.testing.assert_close(ends[True], torch.tensor([2.0, 0, 0]), atol=0.1, rtol=0)
+    rewards = reward(thetas[seen.variants, 0] + seen.gradients[:, 0].float())
+    line = Line.of(replace(seen, advantages=centred(rewards).float()), thetas)
+    assert (line.peak(), line.rises()) == (pytest.approx(peak, abs=0.1), rises)
 
 
-@pytest.mark.parametrize(("shift", "outcome"), [(1.0, "confirmed"), (-1.0, "undone"), (None, "undone")])
-def test_a_step_is_tested_by_the_verdicts_between_the_two_adapters(shift, outcome):
+@pytest.mark.parametrize(("shift", "outcome"), [(1.0, "confirmed"), (-1.0, "undone"), (None, "kept")])
+def test_a_step_is_tested_by_the_verdicts_between_the_two_adapters_and_ties_undo_nothing(shift, outcome):
     seen = observations(40)
     rewards = torch.zeros(160) if shift is None else seen.states[:, 0] + shift * (seen.variants == 0)
-    test = StepTest.head_to_head(ranked(seen, rewards), seen.variants == 0)
+    test = StepTest.head_to_head(seen.variants == 0, seen.groups, ranked(seen, rewards).advantages)
     rows = rewards.view(40, 4)
-    assert test.gain == pytest.approx((rows[:, ::2, None] - rows[:, None, 1::2]).sign().mean().item())
-    assert test.outcome(predicted=0.3) == outcome
+    gains = (rows[:, ::2, None] - rows[:, None, 1::2]).sign().mean(dim=(1, 2))
+    assert (test.gain, test.error) == pytest.approx((gains.mean().item(), sem(gains)))
+    assert test.outcome == outcome
 
 
 def test_on_written_pairs_a_step_is_tested_by_its_margins():
@@ -207,5 +226,6 @@ def test_on_written_pairs_a_step_is_tested_by_its_margins():
 
 
 def test_an_unclear_test_keeps_the_step_and_too_few_groups_make_none():
-    assert StepTest(gain=-0.02, error=0.1, win_rate=0.49).outcome(predicted=0.1) == "kept"
-    assert StepTest.head_to_head(observations(3), observations(3).variants == 0) is None
+    assert StepTest(gain=-0.02, error=0.1, win_rate=0.49, groups=8).outcome == "kept"
+    few = observations(3)
+    assert StepTest.head_to_head(few.variants == 0, few.groups, few.advantages) is None
