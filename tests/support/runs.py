@@ -175,7 +175,7 @@ def small_run(output, model, **keys):
 
 
 def paired_win_rate(model, output):
-    """Of the exported adapter under plain PEFT, by letters. Shared noise makes 128 pairs enough to show a small gain."""
+    """Of the export under plain PEFT, by letters. With shared noise, 128 pairs show even a small gain."""
     base = AutoModelForCausalLM.from_pretrained(model)
     tuned = PeftModel.from_pretrained(
         AutoModelForCausalLM.from_pretrained(model), output / "adapter"

@@ -34,8 +34,8 @@ _SLOPE_PRIOR, _CURVATURE_PRIOR = 0.3, 0.05
 """Choices: standard deviations of b and h. With the second, a slope of 0.15 vanishes at 4.5 nats."""
 _LONGEST_SLOPE = 3.0
 """A reply's own slope is clipped to this many standard deviations, so that one odd reply cannot set the curvature."""
-_REPETITION_RISE, _SAMENESS_RISE, _EMPTY_RISE = 0.02, 0.2, 0.1
-"""Choices: the rises that count as clearly worse."""
+_REPETITION_RISE, _SAMENESS_RISE, _EMPTY_RISE = 0.02, 0.5, 0.1
+"""Choices: the rises that count as clearly worse. A format such as JSON alone makes a third of a short reply the same."""
 
 
 def default_ceiling(replies: Sequence[Reply]) -> float:
