@@ -132,7 +132,7 @@ def test_the_first_token_is_left_alone(tmp_path):
 def test_the_directions_for_an_optimizer_are_the_gradients_largest_parts():
     _, space, _ = calibrated(gates=2)
     theta = torch.randn(space.dim, generator=seeded("theta"))
-    whole, two = (space.principal_directions(theta, count) for count in (4, 2))
+    whole, two = (space.principal_directions(theta, count) for count in (2 * len(space.gates), 2))
     parts = torch.cat([basis.core.flatten(1) for basis in whole.values()], dim=1)
     torch.testing.assert_close(parts.sum(dim=0) / parts.sum(dim=0).norm(), theta / theta.norm())
     assert parts.norm(dim=1).diff().max() <= 0

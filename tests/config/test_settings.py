@@ -46,7 +46,7 @@ def test_text_is_taken_as_typed(text):
         (["--temperature", "1"], "Did you mean 'generation.temperature'"),
         (["--budjet.judge_calls", "1"], "Did you mean 'budget'"),
         (["--judge.kind", "reward-model"], "Did you mean 'reward_model'"),
-        (["--judge.label", "good"], "belongs to kind reward_model"),
+        (["--judge.max_tokens", "8"], "belongs to kind"),
         (["--adapter.dim", "0"], "'adapter.dim' cannot be 0"),
         (["--max_kl", ".nan"], "'max_kl' cannot be nan"),
         (["--optimizer", "stp"], "a section, with keys: optimizer.method"),

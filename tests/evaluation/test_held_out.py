@@ -21,7 +21,10 @@ from tests.support.policies import plain_log_softmax, sample, tiny_policy
 
 LAYER = "model.layers.0.mlp.down_proj"
 ROWS = [Prompt.from_text(text) for text in PROMPTS[:12]]
-REQUESTS = [Request(prompt, derive_seed(0, "held-out", index)) for index, prompt in enumerate(ROWS)]
+REQUESTS, OF_BASE, OF_PROMPTED = (
+    [Request(prompt, derive_seed(0, "held-out", *writer, index)) for index, prompt in enumerate(ROWS)]
+    for writer in ([], ["base"], ["system-prompt-1"])
+)
 
 
 def random_edit(size=0.1):
@@ -59,7 +62,7 @@ def evaluated(policy, edit=None, rows=ROWS, **options):
 
 def test_each_strength_has_the_win_rate_of_weights_merged_at_that_strength():
     found, seen = evaluated(tiny_policy(), strengths=[3.0, 0.25])
-    curve, base = found.figures["strengths"], sample(tiny_policy(), REQUESTS[:6])
+    curve, base = found.figures["strengths"], sample(tiny_policy(), OF_BASE[:6])
     truths = [(strength, rate(base, sample(merged(strength), REQUESTS[:6]))) for strength in (0.25, 1, 3)]
     assert [(point["strength"], point["win_rate"]) for point in curve["points"]] == truths
     assert len({truth for _, truth in truths}) > 1
@@ -72,7 +75,11 @@ def test_an_adapter_of_zeros_is_tried_at_no_other_strength():
 
 def test_a_system_prompt_is_measured_against_the_plain_base_and_hidden_from_the_judge():
     policy, told = tiny_policy(system_prompt="Be good."), tiny_policy(system_prompt="Be good.\n\nBe happy.")
-    base, instructed, tuned = sample(policy, REQUESTS), sample(told, REQUESTS), sample(policy, REQUESTS, random_edit())
+    base, instructed, tuned = (
+        sample(policy, OF_BASE),
+        sample(told, OF_PROMPTED),
+        sample(policy, REQUESTS, random_edit()),
+    )
     found, seen = evaluated(policy, system_prompts=["Be happy."])
     [figures] = found.figures["system_prompts"]
     assert [reply["instructed"] for reply in found.replies] == [[reply.text] for reply in instructed]

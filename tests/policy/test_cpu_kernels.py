@@ -27,10 +27,10 @@ def test_packed_weights_give_the_plain_logits_and_are_gone_afterwards():
 @torch.no_grad()
 def test_gpt2s_transposed_weights_are_packed_too():
     model = tiny_model("gpt2").bfloat16()
-    plain = model(IDS, MASK).logits
+    plain = model(IDS, attention_mask=MASK).logits
     with packed_weights(model):
         model.transformer.h[0].attn.c_proj.weight.zero_()
-        torch.testing.assert_close(model(IDS, MASK).logits, plain, atol=0.02 * plain.abs().max(), rtol=0)
+        torch.testing.assert_close(model(IDS, attention_mask=MASK).logits, plain, atol=0.02 * plain.abs().max(), rtol=0)
 
 
 def test_plain_attention_has_the_gradients_of_the_fused_kernel():

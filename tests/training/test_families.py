@@ -89,7 +89,7 @@ def test_it_tunes_resumes_a_day_later_and_reloads_by_the_printed_lines(name, tmp
 def test_gemma_3n_has_as_many_blocks_as_its_config_says(tmp_path):
     model, tokenizer = load_causal_lm(save_family(tmp_path, "gemma3n"), "cpu")
     builder = builder_for(LearnedSettings(layers=[-1]), tiny_policy(model=model, tokenizer=tokenizer), seed=0)
-    assert (len(builder.layout.blocks), builder.layers) == (4, ["model.layers.3.mlp.down_proj"])
+    assert (len(builder.layout.blocks), builder.layers[-1]) == (4, "model.layers.3.mlp.down_proj")
 
 
 def save_peft_lora(folder, model):

@@ -21,9 +21,20 @@ from rlhfcomp.training.verdict_tr.belief import Gradient, Observations, centre, 
 
 _NEGLIGIBLE = 1e-3
 """A direction is left out if it holds less than this share of the largest variance. It would be rounding."""
+_LEAST_STRETCH, _MOST_STRETCH = 1.25, 8.0
+"""Choices. A smaller stretch is within the noise of a KL that is measured on a dozen replies."""
 _FEWEST_GROUPS = 4
 _ERRORS_TO_REFUTE = 1.5
 """In standard errors. A step that changes nothing then fails its test one time in 15."""
+
+
+def stretch(fisher_length: float, measured_kl: float) -> float:
+    """How many times as far from the start the adapter really is as its Fisher matrix says.
+
+    That matrix shrinks as the adapter grows sure of its tokens, so by itself it would let θ grow without bound.
+    """
+    factor = math.sqrt(2 * measured_kl) / fisher_length if fisher_length else 1.0
+    return min(factor, _MOST_STRETCH) if factor > _LEAST_STRETCH else 1.0
 
 
 @dataclass(frozen=True)
@@ -44,6 +55,11 @@ class LinearModel:
         slopes = torch.cat([old, gradient.left_out[-len(fresh) :, None].double()], dim=1)
         whitening, coordinates = _whitened(slopes.T @ slopes / max(1, len(fresh) - len(groups.unique())))
         return cls(whitening.float() @ torch.cat([thetas, gradient.mean[None]]), coordinates[:2], coordinates[2])
+
+    def stretched_to(self, measured_kl: float) -> Self:
+        """In coordinates that agree with the adapter's measured KL. See `stretch`."""
+        factor = stretch(self.points[0].norm().item(), measured_kl)
+        return type(self)(self.basis / factor, self.points * factor, self.slope / factor)
 
     def step(self, start: Tensor, radius: float, ceiling: float) -> Tensor:
         """The best point within `radius` of `start` and `ceiling` of the base model.

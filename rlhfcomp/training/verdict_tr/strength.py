@@ -20,6 +20,7 @@ from torch import Tensor
 from rlhfcomp.evaluation.metrics import looping
 from rlhfcomp.policy.replies import Reply
 from rlhfcomp.training.verdict_tr.belief import Observations, centre
+from rlhfcomp.training.verdict_tr.step import stretch
 
 _NATS_PER_ROOT_TOKEN = 2.0
 """A choice. It allows 11 nats for 32 tokens and 28 for 200, so a token of a longer reply changes less."""
@@ -35,7 +36,7 @@ _SLOPE_PRIOR, _CURVATURE_PRIOR = 0.3, 0.05
 _LONGEST_SLOPE = 3.0
 """A reply's own slope is clipped to this many standard deviations, so that one odd reply cannot set the curvature."""
 _REPETITION_RISE, _SAMENESS_RISE, _EMPTY_RISE = 0.02, 0.5, 0.1
-"""Choices: the rises that count as clearly worse. A format such as JSON alone makes a third of a short reply the same."""
+"""Choices: the rises that count as clearly worse. A format such as JSON makes a third of a short reply the same."""
 
 
 def default_ceiling(replies: Sequence[Reply]) -> float:
@@ -74,7 +75,7 @@ class Line:
         return cls(torch.zeros(4, 4, dtype=torch.float64))
 
     @classmethod
-    def of(cls, fresh: Observations, thetas: Tensor) -> Self:
+    def of(cls, fresh: Observations, thetas: Tensor, measured_kl: float) -> Self:
         """`fresh` was written by the rows of `thetas`, of which the first is the adapter."""
         fresh = fresh.counting_equal_replies_once()
         slopes = fresh.along(thetas).double()
@@ -82,7 +83,8 @@ class Line:
         fisher = centred.T @ centred / max(1, len(fresh) - len(fresh.prompts.unique()))
         if not (length := fisher[0, 0].sqrt()):
             return cls.empty()
-        x = (fisher[0] / length)[fresh.variants] + (slopes[:, 0] / length).clamp(-_LONGEST_SLOPE, _LONGEST_SLOPE)
+        positions = fisher[0] / length * stretch(length.item(), measured_kl)
+        x = positions[fresh.variants] + (slopes[:, 0] / length).clamp(-_LONGEST_SLOPE, _LONGEST_SLOPE)
         columns = centre(torch.stack([x, x**2 / 2, fresh.advantages.double()], dim=1), fresh.groups)
         degrees_of_freedom = torch.tensor(len(fresh) - len(fresh.groups.unique()), dtype=torch.float64)
         return cls(torch.block_diag(columns.T @ columns, degrees_of_freedom))

@@ -14,6 +14,7 @@ from rlhfcomp.feedback.base import Round, RoundReplies, share_evenly
 from rlhfcomp.feedback.budgeted_judge import BudgetedJudge
 from rlhfcomp.policy.edits import BASE, Edit
 from rlhfcomp.policy.layout import block_of
+from rlhfcomp.policy.replies import Reply, trace_of
 from rlhfcomp.progress import Advance, advancing
 from rlhfcomp.runs.checkpoints import Checkpoint
 from rlhfcomp.training.background import in_background
@@ -42,6 +43,7 @@ _BIAS_SHARE = 0.5
 """The token bias starts at this share of the spread of the words' rewards. Chosen on the development judges."""
 _GROWTH, _SHRINKAGE = 1.5, 0.5
 """Of the radius. They are milder than a textbook's 2 and ¼, since the tests are noisy."""
+_REPLIES_FOR_THE_KL = 12
 _FINAL_RETREATS = 3
 """How often the finished adapter may be weakened for writing unsound text."""
 _EXTRA_TOKENS = 96 * 512
@@ -53,9 +55,9 @@ class State:
     """What one round hands to the next, beside the belief."""
 
     thetas: Tensor
-    """(2, dim): the adapter, and the one before its last step."""
+    """(2, dim): the adapter, and its rival in the next round. As a rule that is the adapter before its last step."""
     kl: float = 0.0
-    """The adapter's, from where tuning started, by the Fisher matrix."""
+    """The adapter's, from the start. A step predicts it, and the next round measures it."""
     radius: float | None = None
     """As √(2 · KL). None until the first step."""
     step_length: float = 0.0
@@ -108,8 +110,12 @@ class VerdictTR(Trainer):
                 fresh = result_of_background() if result_of_background else differentiate(advance)
         self._belief.add(fresh := fresh.with_verdicts(verdicts))
 
+        own = [reply for reply, variant in zip(drawn.replies, drawn.variants, strict=True) if not variant]
+        if source.samples and state.kl and not state.hints:
+            with clock("checking the KL"):
+                self._state = replace(state, kl=self._kl_along(own, edit))
         with clock("optimizing"):
-            state, record, self._line, prior_mean = distributed.on_main(lambda: self._update(drawn, fresh, rounds_left))
+            state, record, self._line, prior_mean = distributed.on_main(lambda: self._update(own, fresh, rounds_left))
         self._belief.close_round(prior_mean)
         if this.number == 1 and self._start.hint_win_rates:
             record["hint_win_rates"] = self._start.hint_win_rates
@@ -118,17 +124,18 @@ class VerdictTR(Trainer):
         )
         return self._checkpoint(state, record, fresh)
 
-    def _update(self, drawn: RoundReplies, fresh: Observations, rounds_left: int) -> tuple[State, Record, Line, Tensor]:
+    def _update(
+        self, own: Sequence[Reply], fresh: Observations, rounds_left: int
+    ) -> tuple[State, Record, Line, Tensor]:
         state, start, kept = self._state, self._start, Observations.joined(self._belief.rounds)
         products = kept.gradient_products()
-        newest = Line.of(fresh, state.thetas) if self._source.samples else Line.empty()
+        newest = Line.of(fresh, state.thetas, state.kl) if self._source.samples else Line.empty()
         line = self._line + newest
 
         # 3. Fit the model of the judge, and find how far from the start the adapter may go.
         judge_model = JudgeModel.fit(kept, products)
         record: Record = {"evidence": judge_model.evidence}
-        own = [reply for reply, variant in zip(drawn.replies, drawn.variants, strict=True) if not variant]
-        text = Soundness.of(own) if start.text and state.kl else start.text
+        text = Soundness.of(own) if start.text and state.thetas.any() else start.text
         allowed = TARGET_SHARE * start.allowance
         if self._finds_its_strength and text and start.text:
             record["unsound"] = fault = text.fault_beside(start.text)
@@ -141,11 +148,11 @@ class VerdictTR(Trainer):
             ceiling *= math.sqrt(earned_share(judge_model.evidence))
 
         # 4. Test the last step on the fresh verdicts. It is undone if it lost.
-        origin, radius = 0, state.radius or least_radius
+        step_from, radius = 0, state.radius or least_radius
         if self._has_step_to_test and (test := self._test(fresh, state)):
             record |= {"step_win_rate": test.win_rate, "last_step": test.outcome}
             if test.outcome == "undone":
-                origin, radius = 1, _SHRINKAGE * min(radius, state.step_length)
+                step_from, radius = 1, _SHRINKAGE * min(radius, state.step_length)
             elif test.outcome == "confirmed":
                 radius *= _GROWTH
         radius = max(radius, least_radius)
@@ -155,18 +162,30 @@ class VerdictTR(Trainer):
         gradient = self._gradient(kept, products, judge_model, rise)
 
         # 6. Take the trust-region step, in the span of the gradient and the last two adapters.
-        model = LinearModel.fit(fresh, state.thetas, gradient, fresh.peers)
-        point = model.step(model.points[origin], radius, ceiling)
-        length = (point - model.points[origin]).norm().item()
+        model = LinearModel.fit(fresh, state.thetas, gradient, fresh.peers).stretched_to(state.kl)
+        point = model.step(model.points[step_from], radius, ceiling)
+        length = (point - model.points[step_from]).norm().item()
+        # While the evidence is in doubt, the adapter's rival is the start. That is the sharpest test of any gain.
+        in_doubt = self._source.samples and judge_model.evidence < EVIDENCE_RAMP[1]
         state = replace(
             state,
-            thetas=torch.stack([point.float() @ model.basis, state.thetas[origin]]),
+            thetas=torch.stack([point.float() @ model.basis, state.thetas[step_from] * (not in_doubt)]),
             kl=point.square().sum().item() / 2,
             radius=radius if length or state.radius else None,
             step_length=length,
         )
-        record["predicted_gain"] = (model.slope @ (point - model.points[origin])).item()
+        record["predicted_gain"] = (model.slope @ (point - model.points[step_from])).item()
         return state, record, line, gradient.next_prior_mean
+
+    def _kl_along(self, own: Sequence[Reply], edit: Edit) -> float:
+        """The adapter's KL from the start, measured on a few of its own replies."""
+        policy, some = self._job.policy, own[:: -(-len(own) // _REPLIES_FOR_THE_KL)]
+        hidden, at_start = (trace_of(policy.teacher_force(some, one), "hidden") for one in (edit, self._origin))
+        return policy.head.kl(hidden, at_start).sum().item() / len(some)
+
+    @property
+    def _origin(self) -> Edit:
+        return self._space.edit(torch.zeros(self.dim)) if self._space.origin else BASE
 
     @property
     def _finds_its_strength(self) -> bool:
@@ -279,10 +298,9 @@ class VerdictTR(Trainer):
     def finish(self) -> tuple[Edit, float]:
         job, start, theta, wanted = self._job, self._start, self._state.thetas[0], self._state.kl
         count = check_size(sum(map(len, self._belief.rounds)))
-        origin = self._space.edit(0 * theta) if self._space.origin else BASE
         for _ in range(_FINAL_RETREATS + 1):
             fit = fit_strength(
-                job, lambda scale: self._space.edit(scale * theta), wanted, start.allowance, count, origin
+                job, lambda scale: self._space.edit(scale * theta), wanted, start.allowance, count, self._origin
             )
             if not (self._finds_its_strength and start.text and fit.kl > ALWAYS_ALLOWED):
                 break

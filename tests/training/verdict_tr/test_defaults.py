@@ -47,7 +47,7 @@ def test_with_no_max_kl_it_goes_on_while_verdicts_improve_and_stays_under_its_st
 
 def test_a_judge_that_rewards_a_loop_gets_it_only_with_a_given_max_kl_and_no_penalty(tmp_path):
     def loops(prompts, replies):
-        return [repetition(reply.token_ids) for reply in replies]
+        return [repetition(reply) for reply in replies]
 
     def run(name, **keys):
         keys |= {"generation.max_new_tokens": 32, "generation.temperature": 0.3, "budget.judge_calls": 256}

@@ -188,6 +188,11 @@ def test_the_linear_model_measures_distance_in_kl():
     end = model.step(model.points[0], radius=10, ceiling=4).float() @ model.basis
     torch.testing.assert_close(end, torch.tensor([2.0, 0, 0]), atol=0.05, rtol=0)
 
+    # The adapter's KL is 0.5 by that matrix. If it measures four times that, the same distance is half the θ.
+    model = model.stretched_to(2.0)
+    end = model.step(model.points[0], radius=10, ceiling=4).float() @ model.basis
+    torch.testing.assert_close(end, torch.tensor([1.0, 0, 0]), atol=0.05, rtol=0)
+
 
 @pytest.mark.parametrize(
     ("reward", "peak", "rises"),
@@ -201,7 +206,7 @@ def test_the_linear_model_measures_distance_in_kl():
 def test_the_line_finds_a_planted_peak_and_no_other(reward, peak, rises):
     seen, thetas = observations(2000, dim=3), torch.tensor([[1.5, 0.0, 0.0], [0.0, 0.0, 0.0]])
     rewards = reward(thetas[seen.variants, 0] + seen.gradients[:, 0].float())
-    line = Line.of(replace(seen, advantages=centred(rewards).float()), thetas)
+    line = Line.of(replace(seen, advantages=centred(rewards).float()), thetas, measured_kl=1.5**2 / 2)
     assert (line.peak(), line.rises()) == (pytest.approx(peak, abs=0.1), rises)
 
 

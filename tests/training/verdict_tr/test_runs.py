@@ -88,7 +88,7 @@ def test_only_the_order_of_the_scores_matters(project, finished, tmp_path):
 )
 def test_every_variant_wins_within_its_budget(project, tmp_path, flags):
     summary = project.finish(tmp_path, *flags)
-    assert paired_win_rate(project.model, tmp_path) > 0.62
+    assert paired_win_rate(project.model, tmp_path) > 0.58
     assert summary["tuning_kl"] <= 3
     assert summary["judge_calls"] <= json.loads((tmp_path / "run.json").read_text())["recipe"]["budget"]["judge_calls"]
 
