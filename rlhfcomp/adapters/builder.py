@@ -60,7 +60,7 @@ class AdapterBuilder(ABC):
     def logprob_model(self, adapter: Adapter, replies: Sequence[Reply], theta: Tensor) -> LogProbModel:
         """For replies that were traced at θ."""
         derivatives = self._derivatives(adapter, replies, theta)
-        kl = self.measure_kl(adapter, replies, theta).mean().item() if theta.any() else 0.0
+        kl = max(0.0, self.measure_kl(adapter, replies, theta).mean().item()) if theta.any() else 0.0
         return TaylorLogProbs.of(derivatives, replies, theta, kl)
 
     def restore_logprob_model(self, tensors: Mapping[str, Tensor]) -> LogProbModel:
@@ -68,7 +68,7 @@ class AdapterBuilder(ABC):
 
     def measure_kl(self, adapter: Adapter, replies: Sequence[Reply], theta: Tensor) -> Tensor:
         """(replies,): the exact KL from the base model along each reply, for replies that were traced at θ."""
-        return self.policy.kl_from_base(replies)
+        return self.policy.kl_from_base(replies) - self.policy.rounding_kl(replies, adapter.edit(theta))
 
     def _derivatives(self, adapter: Adapter, replies: Sequence[Reply], theta: Tensor) -> Derivatives:
         lengths = probe_length(self.policy.model.dtype) * adapter.fisher.diag().rsqrt()

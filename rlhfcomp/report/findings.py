@@ -117,7 +117,7 @@ def _from_step_tests(summary: Figures) -> Finding:
         before, after = _kl_around_step(rounds, tested[-1] - 1)
         if after <= _SAME_KL * before:
             return Finding(PROBABLY, f"{won}, with no more KL. So verdicts were still improving its direction.")
-        if rounds[-1]["kl"] < _SPENT_SHARE * summary["max_kl"]:
+        if _kl_spent(summary) < _SPENT_SHARE * summary["max_kl"]:
             return Finding(PROBABLY, f"{won}, and max_kl leaves room for more such steps.")
         return Finding(
             CANNOT_TELL,
@@ -136,6 +136,11 @@ def _from_step_tests(summary: Figures) -> Finding:
     return Finding(CANNOT_TELL, f"{won}, which shows no clear gain and is too little to rule one out.")
 
 
+def _kl_spent(summary: Figures) -> float:
+    """A round's own KL leaves out that of a distilled hint."""
+    return summary["tuning_kl"] if summary.get("hints_kept") else summary["rounds"][-1]["kl"]
+
+
 def _kl_around_step(rounds: Sequence[Figures], step: int) -> tuple[float, float]:
     """The KL from which the round at that index stepped, and the one that it reached. Undone steps are passed over."""
     start = step - 1
@@ -146,7 +151,7 @@ def _kl_around_step(rounds: Sequence[Figures], step: int) -> tuple[float, float]
 
 def more_kl_finding(summary: Figures) -> Finding:
     """Would a larger max_kl help?"""
-    spent, limit = summary["rounds"][-1]["kl"], summary["max_kl"]
+    spent, limit = _kl_spent(summary), summary["max_kl"]
     if summary.get("found_its_strength") and any(record.get("unsound") for record in summary["rounds"]):
         return Finding(PROBABLY_NOT, "At a larger KL the replies began to degenerate, so the run went no further.")
     if max(spent, summary["held_out"]["kl"]) < _SPENT_SHARE * limit:

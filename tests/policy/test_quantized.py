@@ -84,7 +84,9 @@ def test_a_checkpoint_that_is_already_quantized_loads_as_it_was_saved(quantize, 
         load_causal_lm(str(tmp_path), "cpu", quantize="nf4")
 
 
-@pytest.mark.parametrize(("quantize", "keys"), [("int8", {}), ("nf4", TINYLORA | {"budget.comparisons": 20})])
+@pytest.mark.parametrize(
+    ("quantize", "keys"), [("int8", {"budget.judge_calls": 512}), ("nf4", TINYLORA | {"budget.comparisons": 20})]
+)
 def test_a_quantized_run_is_evaluated_as_it_ran(quantize, keys, folder, project, tmp_path):
     judge = {"kind": "function", "function": f"{project.folder}/rewards.py:score"}
     data = {"path": str(project.folder / "prompts.txt"), "held_out": 4}

@@ -18,7 +18,8 @@ from rlhfcomp.progress import say
 from rlhfcomp.training.job import Job
 from rlhfcomp.training.kl_limit import TARGET_SHARE, check_size, fit_strength
 from rlhfcomp.training.verdict_tr import hints
-from rlhfcomp.training.verdict_tr.strength import Soundness, default_ceiling
+from rlhfcomp.training.verdict_tr.soundness import Soundness
+from rlhfcomp.training.verdict_tr.strength import default_ceiling
 
 _HINT_SHARE = 0.7
 """The most of a given `max_kl` that a hint may take, so that verdicts can still improve on it. A choice."""

@@ -3,21 +3,18 @@
 - `max_kl`, or `default_ceiling` where the recipe gives none;
 - the evidence that the verdicts follow the replies at all;
 - the peak of the preference along the adapter's own direction;
-- the soundness of the text, where the recipe gives no `max_kl`.
+- where the recipe gives no `max_kl`, whether fresh verdicts still improve and the text is sound (`soundness.py`).
 """
 
 import math
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 from statistics import fmean
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from rlhfcomp.evaluation.metrics import looping
 from rlhfcomp.policy.replies import Reply
 from rlhfcomp.training.verdict_tr.belief import Observations, centre
 from rlhfcomp.training.verdict_tr.step import stretch
@@ -35,8 +32,6 @@ _SLOPE_PRIOR, _CURVATURE_PRIOR = 0.3, 0.05
 """Choices: standard deviations of b and h. With the second, a slope of 0.15 vanishes at 4.5 nats."""
 _LONGEST_SLOPE = 3.0
 """A reply's own slope is clipped to this many standard deviations, so that one odd reply cannot set the curvature."""
-_REPETITION_RISE, _SAMENESS_RISE, _EMPTY_RISE = 0.02, 0.5, 0.1
-"""Choices: the rises that count as clearly worse. A format such as JSON makes a third of a short reply the same."""
 
 
 def default_ceiling(replies: Sequence[Reply]) -> float:
@@ -111,34 +106,3 @@ class Line:
         count, noise = len(priors), self.products[2, 2] / self.products[3, 3]
         covariance = (self.products[:count, :count] / noise + torch.tensor(priors).double().pow(-2).diag()).inverse()
         return covariance @ self.products[:count, 2] / noise, covariance
-
-
-@dataclass(frozen=True)
-class Soundness:
-    """Signs that text has degenerated, which take no judge call to read. Each is a share, and lower is better."""
-
-    repetition: float
-    """Of a reply's token pairs, those that loop."""
-    sameness: float
-    """Of a reply's token pairs, those that a reply to another prompt has too."""
-    empty: float
-    """Of the replies, those with no text."""
-
-    @classmethod
-    def of(cls, replies: Sequence[Reply]) -> Self:
-        one_each = {reply.context: set(pairwise(reply.tokens)) for reply in replies}.values()
-        counts = Counter(pair for pairs in one_each for pair in pairs)
-        shared = sum(count * (count - 1) for count in counts.values())
-        return cls(
-            repetition=fmean(looping(reply.tokens) for reply in replies),
-            sameness=shared / max(1, counts.total() * (len(one_each) - 1)),
-            empty=fmean(not reply.text.strip() for reply in replies),
-        )
-
-    def fault_beside(self, start: Self) -> str | None:
-        """What has become clearly worse than in the replies that tuning started from."""
-        if self.repetition > start.repetition + _REPETITION_RISE:
-            return "repeat themselves"
-        if self.sameness > start.sameness + _SAMENESS_RISE * (1 - start.sameness):
-            return "say the same to every prompt"
-        return "come out empty" if self.empty > start.empty + _EMPTY_RISE else None

@@ -23,6 +23,7 @@ from rlhfcomp.training.kl_limit import OUT_OF_REACH, TARGET_SHARE, check_size, f
 from rlhfcomp.training.loop import Record, Trainer
 from rlhfcomp.training.verdict_tr.belief import Gradient, GradientBelief, Observations, centre, group_sums
 from rlhfcomp.training.verdict_tr.judge_model import JudgeModel, Prediction
+from rlhfcomp.training.verdict_tr.soundness import Soundness, less_repetition
 from rlhfcomp.training.verdict_tr.start import Start, find_start
 from rlhfcomp.training.verdict_tr.step import LinearModel, StepTest
 from rlhfcomp.training.verdict_tr.strength import (
@@ -30,15 +31,10 @@ from rlhfcomp.training.verdict_tr.strength import (
     EVIDENCE_RAMP,
     RETREAT,
     Line,
-    Soundness,
     earned_share,
     next_reach,
 )
 
-_LEAST_REPETITION_SPREAD = 0.03
-"""A choice. Under this spread the penalty fades, or a single slip would bear all of it."""
-_FREE_RISE, _MOST_PENALTIES = 0.01, 2.0
-"""Choices. Repetition may rise by 1 point for free. Each further point adds the penalty once, up to twice in all."""
 _BIAS_SHARE = 0.5
 """The token bias starts at this share of the spread of the words' rewards. Chosen on the development judges."""
 _GROWTH, _SHRINKAGE = 1.5, 0.5
@@ -93,8 +89,8 @@ class VerdictTR(Trainer):
         #    The first round's come from the base model, half of them under a hint if there is one.
         edit = self._space.edit(state.thetas if self._has_step_to_test else state.thetas[0])
         writer = edit if this.number > 1 else BASE
-        this = replace(this, judge_calls=this.judge_calls + min(state.spare_calls, this.judge_calls))
-        drawn = source.replies_to_judge(this, state.prompts_used, writer, state.hints, state.ask_again)
+        enlarged = replace(this, judge_calls=this.judge_calls + min(state.spare_calls, this.judge_calls))
+        drawn = source.replies_to_judge(enlarged, state.prompts_used, writer, state.hints, state.ask_again)
 
         # 2. Ask the judge, and differentiate each reply's log-probability.
         def differentiate(advance: Advance) -> Observations:
@@ -127,6 +123,7 @@ class VerdictTR(Trainer):
     def _update(
         self, own: Sequence[Reply], fresh: Observations, rounds_left: int
     ) -> tuple[State, Record, Line, Tensor]:
+        """`own` holds the round's replies by the adapter itself. The last result is the belief's next prior mean."""
         state, start, kept = self._state, self._start, Observations.joined(self._belief.rounds)
         products = kept.gradient_products()
         newest = Line.of(fresh, state.thetas, state.kl) if self._source.samples else Line.empty()
@@ -158,8 +155,8 @@ class VerdictTR(Trainer):
         radius = max(radius, least_radius)
 
         # 5. Update the belief over the gradient.
-        rise = text.repetition - start.text.repetition if text and start.text else 2 * _FREE_RISE
-        gradient = self._gradient(kept, products, judge_model, rise)
+        penalties = text.penalties_beside(start.text) if text and start.text else 1.0
+        gradient = self._gradient(kept, products, judge_model, penalties * self._settings.repetition_penalty)
 
         # 6. Take the trust-region step, in the span of the gradient and the last two adapters.
         model = LinearModel.fit(fresh, state.thetas, gradient, fresh.peers).stretched_to(state.kl)
@@ -204,9 +201,7 @@ class VerdictTR(Trainer):
             return StepTest.head_to_head(fresh.variants == 0, fresh.groups, fresh.advantages)
         return StepTest.by_margins(fresh, state.thetas[0] - state.thetas[1])
 
-    def _gradient(
-        self, kept: Observations, products: Tensor, judge_model: JudgeModel, repetition_rise: float
-    ) -> Gradient:
+    def _gradient(self, kept: Observations, products: Tensor, judge_model: JudgeModel, penalty: float) -> Gradient:
         """A judged reply's label is its real advantage. The model of the judge labels only the extra replies."""
         if not self._source.samples:
             return self._belief.fit(kept, products, kept.advantages)
@@ -214,9 +209,7 @@ class VerdictTR(Trainer):
         if self._settings.extra_replies:
             predicted = judge_model.predict(kept, products)
             labels, guess = torch.where(kept.judged, labels, predicted.rewards), self._token_bias(predicted, kept)
-        penalties = min(max(repetition_rise / _FREE_RISE - 1, 0.0), _MOST_PENALTIES)
-        labels = _less_repetition(labels, kept, penalties * self._settings.repetition_penalty)
-        return self._belief.fit(kept, products, labels, guess)
+        return self._belief.fit(kept, products, less_repetition(labels, kept, penalty), guess)
 
     def _token_bias(self, predicted: Prediction, kept: Observations) -> Tensor:
         """A first guess at the gradient. Words that the judge likes can be favoured with no sampling noise."""
@@ -234,8 +227,7 @@ class VerdictTR(Trainer):
             return state
         decided = group_sums(fresh.advantages.abs(), fresh.prompts)[: drawn.prompts_judged] > 0
         contested = [position for position, differs in zip(drawn.positions, decided, strict=True) if differs]
-        carried = state.spare_calls - min(state.spare_calls, this.judge_calls // 2)
-        spare = carried + this.judge_calls - self._source.calls_paid_for(self._state.prompts_used, drawn)
+        spare = state.spare_calls + this.judge_calls - self._source.calls_paid_for(self._state.prompts_used, drawn)
         ties = len(decided) - len(contested)
         return replace(
             state,
@@ -344,15 +336,3 @@ class VerdictTR(Trainer):
         if not self._finds_its_strength and self._state.kl < 0.75 * TARGET_SHARE * self._start.allowance:
             return [f"Tuning stopped at {spent}, since the verdicts did not bear out longer steps."]
         return []
-
-
-def _less_repetition(rewards: Tensor, kept: Observations, penalty: float) -> Tensor:
-    """Saying a liked word again is the cheapest way to please many judges, so it is charged for.
-
-    Longer replies repeat more by nature. That part is free, or the penalty would be one on length.
-    """
-    groups = kept.peers
-    excess, lengths = centre(kept.repetitions, groups), centre(kept.lengths.float(), groups)
-    excess = excess - lengths * (excess @ lengths) / (lengths @ lengths).clamp(min=1e-6)
-    spread = excess.norm().clamp(min=_LEAST_REPETITION_SPREAD * math.sqrt(len(kept)))
-    return rewards - penalty * centre(rewards, groups).norm() * excess / spread

@@ -14,7 +14,7 @@ from rlhfcomp.data.records import Prompt
 from rlhfcomp.evaluation.metrics import repetition
 from rlhfcomp.policy.replies import Reply
 from rlhfcomp.samplers.in_process import InProcessSampler
-from rlhfcomp.training.verdict_tr.strength import Soundness
+from rlhfcomp.training.verdict_tr.soundness import Soundness
 from tests.support.models import PROMPTS, tiny_model, tiny_tokenizer
 from tests.support.runs import count_letters, rows_of, weights_of
 
