@@ -29,6 +29,7 @@ from rlhfcomp.adapters.builder import AdapterBuilder
 from rlhfcomp.adapters.gates import ridge_regression
 from rlhfcomp.adapters.readout import LastBlockReadout
 from rlhfcomp.adapters.settings import LearnedSettings
+from rlhfcomp.adapters.stopping import are_long, stop_weights, with_position_gate
 from rlhfcomp.adapters.whitening import fix_signs, truncated_svd
 from rlhfcomp.data.records import Prompt
 from rlhfcomp.errors import UserError, first_line
@@ -54,6 +55,8 @@ _GATE_POWER = 0.5
 """A gate is divided by its singular value to this power: half way to whitening."""
 
 _CALIBRATION_TOKENS = 4096
+_FEWEST_GATES_TO_STEER_ENDING = 4
+"""The ending takes two gates, and a hint may take half of all."""
 _BACKWARD_MEMORY = 6
 """A token with its activations kept takes about this many times the memory, so batches are that much smaller."""
 _CPU_ACTIVATION_BYTES = 2**16
@@ -73,6 +76,8 @@ class LoraSpace:
     """(outputs,): what the norms after the last layer multiply by. None if more than norms lies before the head."""
     origin: Mapping[str, Tensor] = field(default_factory=dict)
     """For each layer: (outputs, gates), the LoRA's B at θ = 0. It holds a distilled hint, and is empty without one."""
+    stop_weights: Tensor | None = None
+    """For long replies, whose last layer has a gate for the position: the `token_bias` that favours stop tokens."""
 
     @property
     def dim(self) -> int:
@@ -92,13 +97,16 @@ class LoraSpace:
         ]
         return torch.cat([part.flatten() for part in parts])
 
-    def token_bias(self, weights: Tensor) -> Tensor:
-        """(dim,): a θ that adds a multiple of embedding · weights to each token's logit, or 0 if there is none."""
+    def token_bias(self, weights: Tensor, gate: int = 0) -> Tensor:
+        """(dim,): a θ that adds a multiple of embedding · weights to each token's logit, or 0 if there is none.
+
+        The multiple follows that gate of the last layer.
+        """
         theta = torch.zeros(self.dim)
         if (gain := self.final_gain) is not None:
             *_, axes = self.axes.values()
             vector = weights * gain / (gain.square() + gain.square().mean() / 100)
-            theta[-self._sizes()[-1] :].view(len(axes), -1)[:, 0] = torch.linalg.solve(axes.cpu(), vector)
+            theta[-self._sizes()[-1] :].view(len(axes), -1)[:, gate] = torch.linalg.solve(axes.cpu(), vector)
         return theta
 
     def principal_directions(self, theta: Tensor, count: int) -> dict[str, LayerBasis]:
@@ -114,7 +122,8 @@ class LoraSpace:
     def tensors(self) -> dict[str, Tensor]:
         sections = {"gates": self.gates, "axes": self.axes, "origin": self.origin}
         tensors = {f"{name}/{layer}": value for name, section in sections.items() for layer, value in section.items()}
-        return tensors if self.final_gain is None else tensors | {"final_gain": self.final_gain}
+        optional = {"final_gain": self.final_gain, "stop_weights": self.stop_weights}
+        return tensors | {name: value for name, value in optional.items() if value is not None}
 
     @classmethod
     def from_tensors(cls, tensors: Trace, layers: Sequence[str], changes_cache: bool, device: torch.device) -> Self:
@@ -122,7 +131,7 @@ class LoraSpace:
             {layer: tensors[key].to(device) for layer in layers if (key := f"{name}/{layer}") in tensors}
             for name in ("gates", "axes", "origin")
         )
-        return cls(gates, axes, changes_cache, tensors.get("final_gain"), origin)
+        return cls(gates, axes, changes_cache, tensors.get("final_gain"), origin, tensors.get("stop_weights"))
 
     def _sizes(self) -> list[int]:
         return [axes.shape[1] * len(self.gates[layer]) for layer, axes in self.axes.items()]
@@ -161,19 +170,32 @@ class LearnedBuilder(AdapterBuilder):
         """
         readout = self._readout if self._readout and self._readout.layer == self.layers[-1] else None
         gates, axes, origin = {}, {}, {}
+        steers_ending = (
+            readout
+            and self.policy.template.stop_ids
+            and are_long(replies)
+            and self.gate_count >= _FEWEST_GATES_TO_STEER_ENDING
+        )
         for layer, inputs, grads in self.activations(replies, hint):
             holds_bias = readout is not None and layer == readout.layer
             generator = seeded(self._seed, "learned", layer)
             gates[layer] = _fit_gates(inputs, self.gate_count, holds_bias, generator)
             axes[layer] = fit_axes(grads, holds_bias, generator)
+            if holds_bias and steers_ending:
+                positions = torch.cat([torch.arange(len(reply.tokens))[:: _stride(replies)] for reply in replies])
+                gates[layer] = with_position_gate(gates[layer], inputs, positions)
             if change := hint.layers.get(layer):
                 gates[layer], origin[layer] = _with_gates_of(change, gates[layer], inputs)
             axes[layer] = with_unit_energy(axes[layer], gates[layer], inputs, grads)
-        return LoraSpace(gates, axes, self.changes_cache, readout.gain.cpu() if readout else None, origin)
+        gain, stops = (
+            readout.gain.cpu() if readout else None,
+            stop_weights(self.policy, replies) if steers_ending else None,
+        )
+        return LoraSpace(gates, axes, self.changes_cache, gain, origin, stops)
 
     def activations(self, replies: Sequence[Reply], edit: Edit = BASE) -> Iterator[tuple[str, Tensor, Tensor]]:
         """Each layer, with its inputs and its δ at some thousands of the replies' tokens."""
-        every = -(-int(lengths_of(replies).sum()) // _CALIBRATION_TOKENS)
+        every = _stride(replies)
 
         def thinned(_: Reply, trace: Trace) -> dict[str, Tensor]:
             return {name: value[::every].to("cpu", copy=True) for name, value in trace.items()}
@@ -312,6 +334,11 @@ class LearnedBuilder(AdapterBuilder):
             )
         means = {layer: value.reshape(len(replies), -1).float().mean(dim=0) for layer, value in seen.items()}
         return {layer: mean / mean.norm().clamp(min=1e-12) for layer, mean in means.items()}
+
+
+def _stride(replies: Sequence[Reply]) -> int:
+    """Calibration keeps one token in this many."""
+    return -(-int(lengths_of(replies).sum()) // _CALIBRATION_TOKENS)
 
 
 def _take_layer(traces: list[dict[str, Tensor]], layer: str, sink: Tensor) -> tuple[Tensor, Tensor]:

@@ -195,6 +195,16 @@ class GradientBelief:
         return next((count for count in range(len(sizes) - 1) if sum(sizes[count:]) <= KEPT_REPLIES), len(sizes) - 1)
 
 
+def least_squares(directions: Tensor, kept: Observations, labels: Tensor) -> Tensor:
+    """(dim,): the mixture of a few directions that explains the labels best, shrunk by what chance would explain."""
+    groups = kept.peers
+    slopes, labels = centre(kept.along(directions), groups).double(), centre(labels, groups).double()
+    weights = torch.linalg.pinv(slopes, rtol=1e-4) @ labels
+    by_chance = len(directions) * labels.square().sum() / max(1, len(kept) - len(groups.unique()))
+    share = (1 - by_chance / (slopes @ weights).square().sum().clamp(min=1e-20)).clamp(min=0)
+    return (share * weights).float() @ directions
+
+
 def advantages_of(verdicts: Sequence[tuple[int, int, Verdict]], replies: int) -> tuple[Tensor, Tensor]:
     """For each reply: the lowest index among those that it was judged with, and its wins less its losses over the
     size of that group."""

@@ -21,7 +21,14 @@ from rlhfcomp.training.background import in_background
 from rlhfcomp.training.job import Job
 from rlhfcomp.training.kl_limit import OUT_OF_REACH, TARGET_SHARE, check_size, fit_strength
 from rlhfcomp.training.loop import Record, Trainer
-from rlhfcomp.training.verdict_tr.belief import Gradient, GradientBelief, Observations, centre, group_sums
+from rlhfcomp.training.verdict_tr.belief import (
+    Gradient,
+    GradientBelief,
+    Observations,
+    centre,
+    group_sums,
+    least_squares,
+)
 from rlhfcomp.training.verdict_tr.judge_model import JudgeModel, Prediction
 from rlhfcomp.training.verdict_tr.soundness import Soundness, less_repetition
 from rlhfcomp.training.verdict_tr.start import Start, find_start
@@ -209,7 +216,12 @@ class VerdictTR(Trainer):
         if self._settings.extra_replies:
             predicted = judge_model.predict(kept, products)
             labels, guess = torch.where(kept.judged, labels, predicted.rewards), self._token_bias(predicted, kept)
-        return self._belief.fit(kept, products, less_repetition(labels, kept, penalty), guess)
+        labels = less_repetition(labels, kept, penalty)
+        if (stop := self._space.stop_weights) is not None:
+            guess = guess + least_squares(
+                torch.stack([self._space.token_bias(stop, gate) for gate in (0, 1)]), kept, labels
+            )
+        return self._belief.fit(kept, products, labels, guess)
 
     def _token_bias(self, predicted: Prediction, kept: Observations) -> Tensor:
         """A first guess at the gradient. Words that the judge likes can be favoured with no sampling noise."""
@@ -290,9 +302,17 @@ class VerdictTR(Trainer):
     def finish(self) -> tuple[Edit, float]:
         job, start, theta, wanted = self._job, self._start, self._state.thetas[0], self._state.kl
         count = check_size(sum(map(len, self._belief.rounds)))
+        # With no max_kl there is no KL to aim for, and a stronger adapter than the rounds chose has no support.
+        strongest = 1.0 if self._finds_its_strength else math.inf
         for _ in range(_FINAL_RETREATS + 1):
             fit = fit_strength(
-                job, lambda scale: self._space.edit(scale * theta), wanted, start.allowance, count, self._origin
+                job,
+                lambda scale: self._space.edit(scale * theta),
+                wanted,
+                start.allowance,
+                count,
+                self._origin,
+                strongest,
             )
             if not (self._finds_its_strength and start.text and fit.kl > ALWAYS_ALLOWED):
                 break
