@@ -137,3 +137,16 @@ def test_the_directions_for_an_optimizer_are_the_gradients_largest_parts():
     torch.testing.assert_close(parts.sum(dim=0) / parts.sum(dim=0).norm(), theta / theta.norm())
     assert parts.norm(dim=1).diff().max() <= 0
     torch.testing.assert_close(torch.cat([basis.core.flatten(1) for basis in two.values()], dim=1), parts[:2])
+
+
+@torch.no_grad()
+def test_long_replies_get_a_direction_that_favours_stopping_later_in_the_reply(tmp_path):
+    policy = tiny_policy(model=tiny_model().requires_grad_(False), max_new_tokens=96)
+    replies = sample(policy, requests(32))
+    space = builder_for(LearnedSettings(), policy, seed=0).calibrate_space(replies)
+    tuned = through_peft(policy.model, space.edit(space.token_bias(space.stop_weights / 10, gate=1)), tmp_path)
+    change = torch.cat([plain_log_softmax(tuned, reply) - plain_log_softmax(policy.model, reply) for reply in replies])
+    late = torch.cat([torch.arange(len(reply.tokens)) >= 32 for reply in replies])
+    rise = change[late].mean(dim=0) - change[~late].mean(dim=0)
+    assert rise.argmax() in policy.template.stop_ids
+    assert calibrated()[1].stop_weights is None

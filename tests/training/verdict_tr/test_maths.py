@@ -14,7 +14,7 @@ from scipy.stats import multivariate_normal, sem
 from rlhfcomp.seeds import seeded
 from rlhfcomp.training.verdict_tr import belief as belief_module
 from rlhfcomp.training.verdict_tr import judge_model as judge_module
-from rlhfcomp.training.verdict_tr.belief import Gradient, GradientBelief, Observations, advantages_of
+from rlhfcomp.training.verdict_tr.belief import Gradient, GradientBelief, Observations, advantages_of, least_squares
 from rlhfcomp.training.verdict_tr.judge_model import JudgeModel
 from rlhfcomp.training.verdict_tr.step import LinearModel, StepTest
 from rlhfcomp.training.verdict_tr.strength import Line
@@ -234,3 +234,12 @@ def test_an_unclear_test_keeps_the_step_and_too_few_groups_make_none():
     assert StepTest(gain=-0.02, error=0.1, win_rate=0.49, groups=8).outcome == "kept"
     few = observations(3)
     assert StepTest.head_to_head(few.variants == 0, few.groups, few.advantages) is None
+
+
+def test_a_few_directions_are_fitted_in_full_if_they_explain_the_labels_and_hardly_by_chance():
+    seen, directions = observations(200), torch.eye(12)[:2] / 100
+    truth, noise = torch.tensor([0.5, -0.25] + [0.0] * 10), torch.randn(20, 800, generator=seeded("noise"))
+    torch.testing.assert_close(
+        least_squares(directions, seen, seen.gradients.float() @ truth + noise[0] / 4), truth, atol=0.03, rtol=0
+    )
+    assert sum(not least_squares(directions, seen, labels).any() for labels in noise) >= 8
