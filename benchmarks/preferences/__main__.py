@@ -14,12 +14,12 @@ from benchmarks.cells import Figures, measured
 from benchmarks.preferences import entrants
 from benchmarks.preferences.jobs import JSON_HINT, Inputs
 from benchmarks.preferences.parts import PARTS, STORY_JUDGES
-from benchmarks.preferences.report import read_results
+from benchmarks.preferences.report import parts_table, read_results, tables
 from benchmarks.preferences.tasks import RULES, SIX
 
 CALLS, FEW_CALLS = 512, 64
 SEEDS = range(3)
-GRPO_RATES = (3e-4, 5e-4, 6e-4, 1e-3, 1.2e-3, 2e-3, 4e-3, 8e-3)
+GRPO_RATES = (3e-4, 6e-4, 1e-3, 1.2e-3, 2e-3, 4e-3)
 _DPO_RATES = (2e-4, 6e-4)
 _KL_OF_MAX_KL = 0.86
 """A run ends at about this share of its max_kl, so a rival is scaled to that."""
@@ -99,6 +99,7 @@ def main() -> None:
                         print(json.dumps(asdict(cell) | figures), file=file)
         except Timeout:  # The other process has this cell.
             continue
+    print(*tables(rows := read_results(results)).values(), parts_table(rows), sep="\n\n")
 
 
 if __name__ == "__main__":

@@ -82,12 +82,14 @@ def job_named(name: str, inputs: Inputs) -> Job:
             return Job(
                 "demo", *_split(_written_by_people(inputs, 300), 64), _each(_fit_of_length), None, base_replies=1
             )
+        case "random":
+            return Job(inputs.story_model, *_split(story_openings(), 192), tasks.random_scores, 24, dtype=torch.float32)
     if name.startswith("stories: "):
         rule = DEVELOPMENT_RULES[name.removeprefix("stories: ")]
         score = _each(lambda prompt, reply: rule.score(prompt, reply, ""))
         return Job(inputs.story_model, *_split(story_openings(), 192), score, 24, dtype=torch.float32)
     rows = tasks.Prompts.read(inputs.file("instruction-data-with-preference.json"), name in DEVELOPMENT_RULES)
-    score = tasks.random_scores if name == "random" else (tasks.RULES | DEVELOPMENT_RULES)[name].reward_function(rows)
+    score = (tasks.RULES | DEVELOPMENT_RULES)[name].reward_function(rows)
     return Job("demo", rows.tuning, rows.held_out, score, tasks.MAX_NEW_TOKENS, tasks.SYSTEM_PROMPT)
 
 

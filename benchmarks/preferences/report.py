@@ -29,7 +29,6 @@ def tables(rows: Sequence[Figures]) -> dict[str, str]:
         "jobs": _jobs(rows),
         "six": _six(rows),
         "random": table(["Seeds", f"Under {_LITTLE_KL} nats", "Largest KL"], [spent]),
-        "parts": _parts(rows),
     }
 
 
@@ -83,16 +82,17 @@ def _six(rows: Sequence[Figures]) -> str:
     lines = []
     for calls, entrant in sorted(entrants, key=lambda key: (-key[0], key[1])):
         cells = [[row for row in entrants[calls, entrant] if row["job"] == judge] for judge in SIX]
-        if all(cells):
-            whole = [row for seeds in cells for row in seeds[: min(map(len, cells))]]
-            shared = [_mean([row for row in whole if row["job"] == judge], "shared_noise_win_rate") for judge in SIX]
-            means = [_mean(whole, "shared_noise_win_rate", "**{:.3f}**"), _mean(whole, "win_rate", "{:.3f}")]
-            shape = [_mean(whole, "kl", "{:.1f}"), _mean(whole, "repetition", "{:.1%}")]
-            lines.append([_name(entrant), str(calls), str(len(whole) // len(SIX)), *shared, *means, *shape])
+        seeds = min(map(len, cells))
+        whole = [row for rows_of_judge in cells for row in rows_of_judge[:seeds]]
+        means = [_mean(whole, "shared_noise_win_rate", "**{:.3f}**"), _mean(whole, "win_rate", "{:.3f}")]
+        shape = [_mean(whole, "kl", "{:.1f}"), _mean(whole, "repetition", "{:.1%}")]
+        shared = [_mean(rows_of_judge, "shared_noise_win_rate") for rows_of_judge in cells]
+        lines.append([_name(entrant), str(calls), str(max(seeds, 1)), *shared, *means, *shape])
     return table(["Method", "Calls", "Seeds", *SIX, "Mean", "With independent noise", "KL", "Repetition"], lines)
 
 
-def _parts(rows: Sequence[Figures]) -> str:
+def parts_table(rows: Sequence[Figures]) -> str:
+    """Each variant's win rate and KL. The benchmark prints it."""
     lines = []
     for part in PARTS:
         own = [row for row in rows if row["entrant"] == f"part: {part}"]

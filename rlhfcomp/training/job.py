@@ -39,7 +39,7 @@ from rlhfcomp.timing import Stopwatch
 from rlhfcomp.training.recipe import VERDICT_TR, Recipe
 
 _LARGE_GROUP, _CALLS_FOR_LARGE_GROUPS = 8, 256
-"""Chosen on the development judges. The benchmark's table of parts has a row with groups of four."""
+"""Chosen on the development judges. `python -m benchmarks.preferences --only part` also tries groups of four."""
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ ALWAYS_ALLOWED = 3.0
 """Nats. Unsound text lowers the KL no further than this, since a judge may want a refrain or a fixed ending."""
 EVIDENCE_RAMP = (-0.2, 0.6)
 """The share of the KL that may be spent rises from none to all between these log Bayes factors. On 64 calls, random
-verdicts end under the first in about nine runs of ten. The benchmark's cells for the `random` judge show it."""
+verdicts usually end under the first: see `python -m benchmarks.preferences --only random`."""
 _SLOPE_PRIOR, _CURVATURE_PRIOR = 0.3, 0.05
 """Choices: standard deviations of b and h. With the second, a slope of 0.15 vanishes at 4.5 nats."""
 _LONGEST_SLOPE = 3.0
