@@ -14,9 +14,10 @@ from rlhfcomp.ablation.measure import measure, optimizer_on
 from rlhfcomp.ablation.problem import Problem
 from rlhfcomp.ablation.study import Entrant, Study
 from rlhfcomp.config.files import load
+from rlhfcomp.policy.settings import SHORT_REPLY
 from rlhfcomp.progress import advancing
 from rlhfcomp.storage import append_lines, read_lines
-from rlhfcomp.training.recipe import Recipe
+from rlhfcomp.training.recipe import USUAL_MAX_KL, Recipe
 
 Run = dict[str, Any]
 
@@ -106,13 +107,22 @@ class Sweep:
 
         if self._language is None or self._language[0] != (case.n, seed):
             self._open.close()
-            recipe = case.recipe.model_copy(update={"seed": seed})
+            # A study's replies are short unless it says otherwise, so that all its seeds have one length.
+            generation = case.recipe.generation.model_copy(
+                update={"max_new_tokens": case.recipe.generation.reply_tokens}
+            )
+            recipe = case.recipe.model_copy(update={"seed": seed, "generation": generation})
             self._language = (case.n, seed), self._open.enter_context(language_problems(recipe))
         return self._language[1](whiten)
 
 
 def _identity(recipe: Recipe) -> dict[str, Any]:
     """What a logged run is known by: the keys that differ from their defaults, with `steer` as the default adapter."""
+    # These two defaults were once written out, so a study that names them must keep the key that it was logged under.
+    length = recipe.generation.max_new_tokens
+    generation = recipe.generation.model_copy(update={"max_new_tokens": None if length == SHORT_REPLY else length})
+    max_kl = None if recipe.max_kl == USUAL_MAX_KL else recipe.max_kl
+    recipe = recipe.model_copy(update={"generation": generation, "max_kl": max_kl})
     keys = recipe.model_dump(mode="json", exclude_defaults=True, exclude={"adapter", "optimizer"})
     adapter = recipe.adapter.model_dump(mode="json", exclude_defaults=True)
     if recipe.adapter.kind != "steer":

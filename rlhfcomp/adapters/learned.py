@@ -1,16 +1,16 @@
-"""`learned`: a LoRA on the MLP projections of several blocks, whose directions come from the verdicts.
+"""`learned`: a LoRA on the MLP and attention of several blocks, whose directions come from the verdicts.
 
     ΔW(θ) = axes · Θ · gates            Θ is one layer's share of θ, as a (width, gates) matrix
 
 A gate is a principal axis of the layer's input, so how strongly it fires depends on the context. The axes are the
-principal ones of δ = ∂ log π(reply) / ∂ (the layer's output). Both are fixed once, on the base model. A reply's
+principal ones of δ = ∂ log π(reply) / ∂ (the layer's output). Both are fixed once, before tuning. A reply's
 gradient in Θ then needs no gradient of any weight:
 
     ∂ log π(reply) / ∂Θ = Σ over its tokens of (axesᵀ δ)(gates · input)ᵀ
 
 Only the reply's own positions are summed. The LoRA also acts on the prompt, which the KL check takes into account.
 
-The last block keeps all its axes, and its first gate is close to 1 everywhere. That lets it hold any token bias.
+The last layer keeps all its axes, and its first gate is close to 1 everywhere. That lets it hold any token bias.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence

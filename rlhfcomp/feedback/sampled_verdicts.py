@@ -21,7 +21,7 @@ from rlhfcomp.samplers.requests import PromptStream, Request
 
 _FEWEST_ROUND_CALLS, _MOST_ROUNDS = 16, 8
 """Between these, the rounds number half the root of the judge calls: 4 for 64 calls, and 8 from 256. A choice."""
-_REPLIES_TO_CALIBRATE = 64
+REPLIES_TO_CALIBRATE = 64
 GROUPS_TO_JUDGE_A_HINT = 8
 """The first round has this many prompts for each hint, if half of the budget pays for them."""
 
@@ -79,8 +79,8 @@ class SampledVerdicts(VerdictSource):
 
     def replies_to_calibrate_on(self, first: Round) -> list[Reply]:
         plain = (self._sampled_early or self.sample_early(first)).written_under(0)
-        every = max(1, len(plain) // _REPLIES_TO_CALIBRATE)  # So that many prompts are among them.
-        return self.topped_up(plain[::every][:_REPLIES_TO_CALIBRATE], _REPLIES_TO_CALIBRATE)
+        every = max(1, len(plain) // REPLIES_TO_CALIBRATE)  # So that many prompts are among them.
+        return self.topped_up(plain[::every][:REPLIES_TO_CALIBRATE], REPLIES_TO_CALIBRATE)
 
     def sample_early(self, first: Round, taps: Taps | None = None) -> RoundReplies:
         """The first round's replies, for calibration. `replies_to_judge` then hands them over."""

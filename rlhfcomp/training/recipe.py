@@ -33,7 +33,7 @@ from rlhfcomp.samplers.settings import InProcessSettings, SamplerSettings
 from rlhfcomp.storage import read_record
 
 VERDICT_TR = "verdict-tr"
-_USUAL_MAX_KL = 5.0
+USUAL_MAX_KL = 5.0
 _STEER_KEYS = {"dim", "layers", "gates", "whiten"}
 
 
@@ -138,7 +138,7 @@ class Recipe(ModelSettings):
     @property
     def kl_limit(self) -> float:
         """`max_kl`, for the runs that cannot find their own."""
-        return self.max_kl or _USUAL_MAX_KL
+        return self.max_kl or USUAL_MAX_KL
 
     @property
     def mode(self) -> Mode:

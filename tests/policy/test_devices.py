@@ -30,7 +30,13 @@ def test_the_pretend_device_refuses_what_a_real_one_does(kind, mistake):
 
 
 @pytest.mark.parametrize(
-    ("kind", "judge", "keys"), [("cuda", "local", {}), ("mps", "reward_model", {}), ("mps", "reward_model", STEER)]
+    ("kind", "judge", "keys"),
+    [
+        ("cuda", "local", {}),
+        ("mps", "reward_model", {}),
+        ("mps", "reward_model", STEER),
+        ("mps", "reward_model", {"hint": "Total", "budget.judge_calls": 16}),
+    ],
 )
 def test_a_whole_run_keeps_the_devices_rules(kind, judge, keys, project, tmp_path, monkeypatch):
     head = {"auto_class": AutoModelForSequenceClassification, "num_labels": 1, "pad_token_id": 1}

@@ -10,7 +10,7 @@ from tqdm import tqdm
 from rlhfcomp import distributed
 from rlhfcomp.adapters.learned import LearnedBuilder, LoraSpace
 from rlhfcomp.feedback.base import Round, RoundReplies, VerdictSource
-from rlhfcomp.feedback.sampled_verdicts import SampledVerdicts
+from rlhfcomp.feedback.sampled_verdicts import REPLIES_TO_CALIBRATE, SampledVerdicts
 from rlhfcomp.judges.protocol import Verdict
 from rlhfcomp.policy.edits import BASE, Edit
 from rlhfcomp.policy.replies import Reply
@@ -21,6 +21,7 @@ from rlhfcomp.training.verdict_tr import hints
 from rlhfcomp.training.verdict_tr.soundness import Soundness
 from rlhfcomp.training.verdict_tr.strength import default_ceiling
 
+_REPLIES_FOR_THE_HINTS_KL = 32
 _HINT_SHARE = 0.7
 """The most of a given `max_kl` that a hint may take, so that verdicts can still improve on it. A choice."""
 _HINT_HEADROOM = 1.5
@@ -52,7 +53,9 @@ class Start:
 def find_start(
     job: Job, builder: LearnedBuilder, source: VerdictSource, plan: Sequence[Round]
 ) -> tuple[LoraSpace, Start]:
-    first, rates, kept = plan[0], dict[str, float](), list[str]()
+    first = plan[0]
+    rates: dict[str, float] = {}
+    kept: list[str] = []
     if isinstance(source, SampledVerdicts):
         drawn = source.sample_early(first)
         _say_how_long(job, plan, drawn)
@@ -63,7 +66,7 @@ def find_start(
         hint, hint_kl = _distilled(job, builder, shown) if shown else (BASE, 0.0)
     replies = [replace(reply, trace={}) for reply in shown] or source.replies_to_calibrate_on(first)
     with job.clock("calibrating"):
-        space = builder.calibrate_space(replies[:64] if shown else replies, hint)
+        space = builder.calibrate_space(replies[:REPLIES_TO_CALIBRATE] if shown else replies, hint)
 
     if job.recipe.max_kl is None:
         allowance = default_ceiling(replies)
@@ -102,12 +105,11 @@ def _try_hints(
 
 def _distilled(job: Job, builder: LearnedBuilder, shown: Sequence[Reply]) -> tuple[Edit, float]:
     """The hint as an edit, and its KL from the base model. It is weakened if `max_kl` leaves no room for it."""
-    some = [replace(reply, trace={"hidden": reply.trace["teacher"]}) for reply in shown[:32]]
+    some = [replace(reply, trace={"hidden": reply.trace["teacher"]}) for reply in shown[:_REPLIES_FOR_THE_HINTS_KL]]
     kl = job.policy.kl_from_base(some).mean().item()
     # Each step needs the one before, and is too small to share, so one process takes them all.
-    hint = distributed.on_main(lambda: hints.distil(builder, shown, job.recipe.seed).to("cpu")).to(
-        job.policy.model.device
-    )
+    hint = distributed.on_main(lambda: hints.distil(builder, shown, job.recipe.seed).to("cpu"))
+    hint = hint.to(job.policy.model.device)
     max_kl = job.recipe.max_kl
     if max_kl is None or kl <= _HINT_SHARE * TARGET_SHARE * max_kl:
         return hint, kl
