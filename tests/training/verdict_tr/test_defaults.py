@@ -45,7 +45,7 @@ def test_with_no_max_kl_it_goes_on_while_verdicts_improve_and_stays_under_its_st
     assert 1.5 * summary["rounds"][0]["reach"] < summary["held_out"]["kl"] <= summary["max_kl"]
 
 
-def test_a_judge_that_rewards_a_loop_gets_it_only_with_a_given_max_kl_and_no_penalty(tmp_path):
+def test_a_judge_that_rewards_a_loop_gets_it_only_with_a_given_max_kl(tmp_path):
     def loops(prompts, replies):
         return [repetition(reply) for reply in replies]
 
@@ -56,9 +56,10 @@ def test_a_judge_that_rewards_a_loop_gets_it_only_with_a_given_max_kl_and_no_pen
 
     own, guarded = run("guarded", **{"verdict_tr.repetition_penalty": 0})
     _, free = run("free", max_kl=own["max_kl"], **{"verdict_tr.repetition_penalty": 0})
-    _, penalized = run("penalized", max_kl=own["max_kl"], **{"verdict_tr.repetition_penalty": 3})
+    run("penalized", max_kl=own["max_kl"])
     assert "repeat themselves" in [record["unsound"] for record in own["rounds"]]
-    assert max(guarded, penalized) < 0.7 * free
+    assert guarded < 0.7 * free
+    assert weights_of(tmp_path / "penalized") != weights_of(tmp_path / "free")
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ from rlhfcomp.training.verdict_tr import belief as belief_module
 from rlhfcomp.training.verdict_tr import judge_model as judge_module
 from rlhfcomp.training.verdict_tr.belief import Gradient, GradientBelief, Observations, advantages_of, least_squares
 from rlhfcomp.training.verdict_tr.judge_model import JudgeModel
+from rlhfcomp.training.verdict_tr.soundness import Soundness, less_repetition
 from rlhfcomp.training.verdict_tr.step import LinearModel, StepTest
 from rlhfcomp.training.verdict_tr.strength import Line
 
@@ -243,3 +244,13 @@ def test_a_few_directions_are_fitted_in_full_if_they_explain_the_labels_and_hard
         least_squares(directions, seen, seen.gradients.float() @ truth + noise[0] / 4), truth, atol=0.03, rtol=0
     )
     assert sum(not least_squares(directions, seen, labels).any() for labels in noise) >= 8
+
+
+def test_looping_is_charged_for_once_it_has_risen_but_length_is_not():
+    seen, loops = observations(200), torch.rand(800, generator=seeded("loops"))
+    seen, rewards = replace(seen, repetitions=loops + seen.lengths / 30), seen.states[:, 0]
+    charge = centred(rewards - less_repetition(rewards, seen, 0.3))
+    assert charge.norm() / centred(rewards).norm() == pytest.approx(0.3, abs=0.01)
+    assert torch.cosine_similarity(charge, centred(loops), dim=0) > 0.99
+    rises = [Soundness(0.05 + rise, 0, 0).penalties_beside(Soundness(0.05, 0, 0)) for rise in (0.005, 0.02, 0.5)]
+    assert rises == pytest.approx([0, 1, 2])
