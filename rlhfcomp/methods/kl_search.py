@@ -129,10 +129,10 @@ class KLSample:
     ) -> None:
         self._policy, self._edit_at, self._scale = sampler.policy, edit_at, scale
         self.replies = sampler.sample(requests, edit_at(scale), {}, advance)
-        self._own = trace_of(self.replies, "hidden")
         self._reference = trace_of(self._policy.teacher_force(self.replies, reference), "hidden")
         self._rounding = self._policy.rounding_kl(self.replies, edit_at(scale))
-        self.kl = self._by_position(self._policy.head.kl(self._own, self._reference)).sum(dim=1) - self._rounding
+        kl, self._log_probs = self._read(self.replies)
+        self.kl = kl.sum(dim=1) - self._rounding
 
     def reweighted(self, scale: float, advance: Advance) -> Tensor | None:
         """Values with the mean and standard error of the KL at another scale, or None if that scale is too far off.
@@ -142,17 +142,16 @@ class KLSample:
         ratio, own_kl = scale / self._scale, self.kl.mean().item()
         if abs(ratio - 1) * math.sqrt(2 * max(0.0, own_kl)) > _MAX_REWEIGHTED_DISTANCE:
             return None
-        head, tokens = self._policy.head, tokens_of(self.replies)
-        hidden = trace_of(self._policy.teacher_force(self.replies, self._edit_at(scale), advance=advance), "hidden")
-        log_ratios = self._by_position(head.log_probs(hidden, tokens) - head.log_probs(self._own, tokens))
+        kl, log_probs = self._read(self._policy.teacher_force(self.replies, self._edit_at(scale), advance=advance))
+        log_ratios = log_probs - self._log_probs
         weights = (log_ratios.cumsum(dim=1) - log_ratios).softmax(dim=0)
         if 1 / weights.square().sum(dim=0).max() < _MIN_EFFECTIVE_SHARE * len(weights):
             return None
-        kl = self._by_position(head.kl(hidden, self._reference))
         means = (weights * kl).sum(dim=0)
         values = means.sum() + len(kl) * (weights * (kl - means)).sum(dim=1) - self._rounding
         return values if values.mean() <= _MAX_EXCESS_GROWTH * ratio**2 * own_kl else None
 
-    def _by_position(self, per_token: Tensor) -> Tensor:
-        """(replies, positions), with zeros after a reply's end."""
-        return pad_sequence(list(per_token.split(lengths_of(self.replies).tolist())), batch_first=True)
+    def _read(self, traced: Sequence[Reply]) -> list[Tensor]:
+        """Each position's KL and its token's log-probability, as (replies, positions) with zeros after the end."""
+        found = self._policy.head.kl_and_log_probs(trace_of(traced, "hidden"), self._reference, tokens_of(traced))
+        return [pad_sequence(list(values.split(lengths_of(traced).tolist())), batch_first=True) for values in found]

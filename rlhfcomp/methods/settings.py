@@ -34,7 +34,7 @@ class OptimizerSettings(Settings):
 
 
 class VerdictTRSettings(Settings):
-    extra_replies: int = Field(default=256, ge=0)
+    extra_replies: int = Field(default=128, ge=0)
     """How many further replies are sampled and ranked by a model of the judge, at no judge call. An extension of the
     run samples as many again. The default falls for replies of over 192 tokens. 0 uses real verdicts only."""
     test_steps: bool = True
@@ -49,7 +49,7 @@ class VerdictTRSettings(Settings):
 
 class ReplaySettings(Settings):
     rounds: int = Field(default=4, ge=1)
-    """How many times new replies are sampled and judged. By default verdict-tr takes up to 8, depending on the budget.
+    """How many times new replies are sampled and judged. By default verdict-tr takes 2 to 8, depending on the budget.
     It also adds rounds to keep each one within 512 replies."""
     replies_per_prompt: int = Field(default=4, ge=2, le=64)
     """How many replies to a prompt are compared with each other. By default verdict-tr takes 8 if the judge gives

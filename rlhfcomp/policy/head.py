@@ -100,11 +100,20 @@ class Head:
 
     def kl(self, hidden: Tensor, base_hidden: Tensor) -> Tensor:
         """For each position, the exact KL of the next-token distribution from the base one."""
+        return self.kl_and_log_probs(hidden, base_hidden, torch.zeros(len(hidden), dtype=torch.long))[0]
 
-        def of_chunk(ours: Tensor, base: Tensor) -> list[Tensor]:
-            return [self._divergence(*pair) for pair in self._slices(self._logits(ours), self._logits(base))]
+    def kl_and_log_probs(self, hidden: Tensor, base_hidden: Tensor, tokens: Tensor) -> tuple[Tensor, Tensor]:
+        """`kl` and `log_probs` from the same logits."""
 
-        return self._map(of_chunk, hidden, base_hidden).clamp(min=0)
+        def of_slice(ours: Tensor, base: Tensor, token: Tensor) -> Tensor:
+            log_p = self._log_softmax(ours)
+            return torch.stack([self._divergence(log_p, base), log_p.gather(1, token[:, None])[:, 0]], dim=1)
+
+        def of_chunk(ours: Tensor, base: Tensor, taken: Tensor) -> list[Tensor]:
+            return [of_slice(*parts) for parts in self._slices(self._logits(ours), self._logits(base), taken)]
+
+        kl, log_probs = self._map(of_chunk, hidden, base_hidden, tokens).unbind(dim=1)
+        return kl.clamp(min=0), log_probs
 
     @torch.no_grad()
     def logprob_grad(self, hidden: Tensor, tokens: Tensor) -> Tensor:
@@ -126,7 +135,7 @@ class Head:
         kl, grads = torch.empty(len(hidden), device=weight.device), torch.empty(hidden.shape, device=weight.device)
         for teacher, states, kl_rows, grad_rows in self.chunks(teacher_hidden, hidden, kl, grads):
             for logits, target, own_kl in self._slices(chunk := self._logits(states), self._logits(teacher), kl_rows):
-                own_kl.copy_(self._divergence(target, logits))
+                own_kl.copy_(self._divergence(self._log_softmax(target), logits))
                 errors = self.squash(logits.float()).softmax(dim=-1) - self.squash(target.float()).softmax(dim=-1)
                 logits.copy_(self._times_slope(errors, logits))
             grad_rows.copy_(chunk @ weight)
@@ -136,7 +145,7 @@ class Head:
     def _map(self, of_chunk: Callable[..., list[Tensor]], *per_token: Tensor) -> Tensor:
         """The processes share the chunks. Each chunk moves to the device only when its turn comes."""
 
-        def work(parts: tuple[Tensor, ...]) -> list[float]:
+        def work(parts: tuple[Tensor, ...]) -> list[float | list[float]]:
             # Results are kept as lists, because small tensors between the large logits would fragment the heap.
             return torch.cat(of_chunk(*(part.to(self.projection.weight.device) for part in parts))).tolist()
 
@@ -154,8 +163,8 @@ class Head:
     def _log_softmax(self, logits: Tensor) -> Tensor:
         return self.squash(logits.float()).log_softmax(dim=-1)
 
-    def _divergence(self, logits: Tensor, other: Tensor) -> Tensor:
-        log_p = self._log_softmax(logits)
+    def _divergence(self, log_p: Tensor, other: Tensor) -> Tensor:
+        """The KL of these log-probabilities from the distribution that the `other` logits give."""
         return (log_p.softmax(dim=-1) * (log_p - self._log_softmax(other))).sum(dim=1)
 
     def _times_slope(self, errors: Tensor, logits: Tensor) -> Tensor:

@@ -27,12 +27,13 @@ from rlhfcomp.policy.edits import BASE, Edit, LowRank
 from rlhfcomp.policy.head import Head
 from rlhfcomp.policy.lora_files import read_lora
 from rlhfcomp.policy.packed import MIDDLE, PackedModel, PromptReader, Span
-from rlhfcomp.policy.replies import Reply, full_length, lengths_of, sum_by_reply, trace_of
+from rlhfcomp.policy.replies import Reply, full_length, lengths_of, replies_with, sum_by_reply, trace_of
 from rlhfcomp.progress import Advance, say, unwatched
 
 Output = TypeVar("Output")
 
-_REPLIES_FOR_ROUNDING = 8
+_TOKENS_FOR_ROUNDING, _REPLIES_FOR_ROUNDING = 256, (2, 8)
+"""Rounding is measured on about this many tokens, in at least and at most this many replies. These are choices."""
 _policy_numbers = count()
 
 
@@ -192,7 +193,7 @@ class Policy:
         """
         if self.model.dtype.itemsize >= 4 and not getattr(self.model, "is_quantized", False):
             return torch.zeros(len(replies), dtype=torch.float64)
-        some = replies[:_REPLIES_FOR_ROUNDING]
+        some = replies[: replies_with(_TOKENS_FOR_ROUNDING, replies, *_REPLIES_FOR_ROUNDING)]
         per_token = self.head.kl(trace_of(some, "hidden"), trace_of(self.teacher_force(some, edit), "hidden"))
         return per_token.mean() * lengths_of(replies)
 

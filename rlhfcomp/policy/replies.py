@@ -57,6 +57,17 @@ def lengths_of(replies: Sequence[Reply]) -> Tensor:
     return torch.tensor([len(reply.tokens) for reply in replies])
 
 
+def replies_with(tokens: int, like: Sequence[Reply], least: int, most: int) -> int:
+    """How many replies `like` these hold that many tokens, within the two bounds."""
+    return min(max(round(tokens * len(like) / int(lengths_of(like).sum())), least), most)
+
+
+def evenly_spaced(replies: Sequence[Reply], count: int) -> list[Reply]:
+    """At most `count` of the replies. Neighbours answer one prompt, so these cover more prompts than the first do."""
+    count = min(count, len(replies))
+    return [replies[place * len(replies) // count] for place in range(count)]
+
+
 def sum_by_reply(per_token: Tensor, lengths: Tensor) -> Tensor:
     """Sum over the first axis. Unlike `index_add`, this adds in a fixed order on every device."""
     return torch.segment_reduce(per_token, "sum", lengths=lengths.to(per_token.device))

@@ -156,7 +156,11 @@ def more_kl_finding(summary: Figures) -> Finding:
     if summary.get("found_its_strength") and any(record.get("unsound") for record in summary["rounds"]):
         return Finding(PROBABLY_NOT, "At a larger KL the replies began to degenerate, so the run went no further.")
     if max(spent, summary["held_out"]["kl"]) < _SPENT_SHARE * limit:
-        return Finding(PROBABLY_NOT, f"Tuning stopped at about {spent:.1f} nats of the {limit:g} that it allows.")
+        stopped = f"Tuning stopped at about {spent:.1f} nats of the {limit:g} that it allows"
+        if summary.get("found_its_strength") and "peak_kl" not in summary["rounds"][-1]:
+            # Such a run starts well under its ceiling, and a short one may have no time to reach it.
+            return Finding(CANNOT_TELL, f"{stopped}, for want of verdicts. Raise the budget, or give max_kl.")
+        return Finding(PROBABLY_NOT, f"{stopped}.")
     points = strength_points(summary["held_out"])
     compared = [point for point in points if point.get("gain_interval")]
     stronger = [point for point in compared if point["strength"] > 1]

@@ -55,6 +55,8 @@ def curve(strength, gain):
     ("run", "answer"),
     [
         (summary(kls=(1, 2)), "Probably not"),
+        (summary(kls=(1, 2)) | {"found_its_strength": True}, "Cannot tell"),
+        (summary(kls=(2,)) | {"found_its_strength": True, "rounds": [{"kl": 2, "peak_kl": 2}]}, "Probably not"),
         (summary(), "Cannot tell"),
         (curve(1.5, [0.02, 0.2]), "Probably"),
         (curve(1.5, [-0.02, 0.2]), "Cannot tell"),

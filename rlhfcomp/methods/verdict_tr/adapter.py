@@ -29,7 +29,7 @@ from rlhfcomp.methods.verdict_tr.gradients import Differentiator
 from rlhfcomp.models.hooks import Tap, recording, skipping
 from rlhfcomp.policy.edits import BASE, Edit, LowRank
 from rlhfcomp.policy.policy import Policy
-from rlhfcomp.policy.replies import Activations, Reply, lengths_of, tokens_of
+from rlhfcomp.policy.replies import Activations, Reply, evenly_spaced, lengths_of, replies_with, tokens_of
 from rlhfcomp.seeds import seeded
 
 # The constants in this file are choices, made on the judges in benchmarks/preferences/development.py.
@@ -38,7 +38,9 @@ _DAMPING = 4.0
 """Added to δ's eigenvalues, in units of their mean. Full whitening would favour axes that need very long steps."""
 _GATE_POWER = 0.5
 """A gate is divided by its singular value to this power, which is half way to whitening."""
-_CALIBRATION_TOKENS, _MIN_CALIBRATION_REPLIES = 4096, 16
+_CALIBRATION_TOKENS = 4096
+"""The most tokens whose activations are kept."""
+_TOKENS_TO_READ, _LEAST_REPLIES_TO_READ = 1024, 8
 _LONG_REPLY = 64
 """The mean number of tokens from which the adapter steers where replies end."""
 _MIN_RANK_TO_STEER_ENDING = 4
@@ -130,8 +132,7 @@ def calibrate_space(
         readout = None
     are_long = lengths_of(replies).float().mean() >= _LONG_REPLY
     steers_ending = readout and policy.template.stop_ids and are_long and rank >= _MIN_RANK_TO_STEER_ENDING
-    if are_long:  # A few long replies have all the tokens that are needed.
-        replies = replies[:: max(1, min(_stride(replies), len(replies) // _MIN_CALIBRATION_REPLIES))]
+    replies = evenly_spaced(replies, replies_with(_TOKENS_TO_READ, replies, _LEAST_REPLIES_TO_READ, len(replies)))
     gates, axes, origin = {}, {}, {}
     for layer, inputs, grads in activations(differentiator, replies, hint):
         holds_bias = readout is not None and layer == readout.layer

@@ -20,11 +20,11 @@ from torch.nn.functional import normalize
 from rlhfcomp.methods.verdict_tr.belief import Observations, centre
 
 # The constants in this file are choices.
-_CONCENTRATIONS = (0.9, 0.6, 0.3, 0.4, 0.3, 0.5)
-"""The Dirichlet prior over the weights of `_kernels`."""
+_CONCENTRATIONS = (0.45, 0.3, 0.3, 0.15, 0.2, 0.15, 0.25)
+"""The Dirichlet prior over the weights of `_kernels`. Values under 1 say that a judge cares about few things."""
 _SIGNAL_SHARES = (0.1, 0.3, 0.6, 0.85)
 """How much of the advantages' variance f may explain. Each is equally likely."""
-_DRAWS = 32
+_DRAWS = 128
 _ALL_TIES = -10.0
 """The evidence of verdicts that are all ties, which have no likelihood ratio."""
 
@@ -47,17 +47,19 @@ class JudgeModel:
     """The posterior mean of the kernels' weights. They add up to 1 minus the noise's variance."""
     evidence: float
     """The log of the Bayes factor against a judge whose verdicts are pure noise."""
+    tone: Tensor
 
     @classmethod
-    def fit(cls, seen: Observations, gradient_products: Tensor) -> Self:
+    def fit(cls, seen: Observations, gradient_products: Tensor, tone: Tensor) -> Self:
+        """`tone` holds the `tone_directions`."""
         seen = seen.counting_equal_replies_once()
         shares = torch.tensor(_SIGNAL_SHARES).repeat(_DRAWS // len(_SIGNAL_SHARES))
         draws = torch.tensor(np.random.default_rng(0).dirichlet(_CONCENTRATIONS, _DRAWS)).float() * shares[:, None]
         if not seen.advantages.any():
-            return cls(draws.mean(dim=0), evidence=_ALL_TIES)
+            return cls(draws.mean(dim=0), _ALL_TIES, tone)
         judged = seen.judged
         groups, advantages = seen.groups[judged], seen.advantages[judged]
-        kernels = torch.stack([centre(kernel[judged], groups) for kernel in _kernels(seen, gradient_products)])
+        kernels = torch.stack([centre(kernel[judged], groups) for kernel in _kernels(seen, gradient_products, tone)])
         group_count = len(groups.unique())
 
         def log_likelihood_ratio(weights: Tensor) -> Tensor:
@@ -69,21 +71,29 @@ class JudgeModel:
             return -(len(groups) - group_count) * (whitened.norm() / advantages.norm()).log() - half_log_det
 
         ratios = torch.stack([log_likelihood_ratio(weights) for weights in draws])
-        return cls(ratios.softmax(dim=0) @ draws, evidence=ratios.logsumexp(dim=0).item() - math.log(_DRAWS))
+        return cls(ratios.softmax(dim=0) @ draws, ratios.logsumexp(dim=0).item() - math.log(_DRAWS), tone)
 
     def predict(self, seen: Observations, gradient_products: Tensor) -> Prediction:
         seen = seen.counting_equal_replies_once()
         judged = seen.judged
-        parts = zip(self.weights, _kernels(seen, gradient_products), strict=True)
+        parts = zip(self.weights, _kernels(seen, gradient_products, self.tone), strict=True)
         kernels = (weight * kernel for weight, kernel in parts)
-        of_words = next(kernels)
-        total = sum(kernels, of_words)
+        of_words, of_tone = next(kernels), next(kernels)
+        total = sum(kernels, of_words + of_tone)
         factor = _cholesky(centre(total[judged], seen.groups[judged]), 1 - self.weights.sum())
         alpha = torch.cholesky_solve(seen.advantages[judged, None], factor)[:, 0]
-        return Prediction(total @ alpha, of_words @ alpha, alpha @ _word_features(seen)[judged])
+
+        features = _word_features(seen)
+        liked = alpha @ features[judged]
+        # Each of the two kernels has weights for the words, which are scaled to give that kernel's part of f.
+        word_weights = sum(
+            weights * (kernel @ alpha).norm() / (features @ weights).norm().clamp(min=1e-30)
+            for kernel, weights in ((of_words, liked), (of_tone, self.tone @ (liked @ self.tone)))
+        )
+        return Prediction(total @ alpha, (of_words + of_tone) @ alpha, torch.as_tensor(word_weights))
 
 
-def _kernels(seen: Observations, gradient_products: Tensor) -> Iterator[Tensor]:
+def _kernels(seen: Observations, gradient_products: Tensor, tone: Tensor) -> Iterator[Tensor]:
     """Each is (replies, judged replies), with its columns centred within groups and a mean variance of 1."""
     judged, groups = seen.judged, seen.groups[seen.judged]
 
@@ -95,8 +105,9 @@ def _kernels(seen: Observations, gradient_products: Tensor) -> Iterator[Tensor]:
         variance = kernel[judged].diagonal().mean()
         return kernel / variance if variance > 1e-6 else torch.zeros_like(kernel)
 
-    # The reply's words, what it is about, and how it opens.
-    yield scaled(linear(_word_features(seen)))
+    # The reply's words, their tone, what it is about, and how it opens.
+    yield scaled(linear(words := _word_features(seen)))
+    yield scaled(linear(words @ tone))
     yield scaled(linear(_standardized(seen.states)))
     yield scaled(linear(_standardized(seen.opening_states)))
     # Its length, which may have an optimum, and whether it ended by itself.

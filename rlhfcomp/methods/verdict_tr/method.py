@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -19,6 +20,7 @@ from rlhfcomp.methods.verdict_tr.gradients import Differentiator
 from rlhfcomp.methods.verdict_tr.judge_model import JudgeModel, Prediction
 from rlhfcomp.methods.verdict_tr.soundness import Soundness, less_repetition
 from rlhfcomp.methods.verdict_tr.start import Start, find_start
+from rlhfcomp.methods.verdict_tr.tone import tone_directions
 from rlhfcomp.methods.verdict_tr.trust_region import (
     ALWAYS_ALLOWED,
     EVIDENCE_RAMP,
@@ -32,7 +34,7 @@ from rlhfcomp.methods.verdict_tr.trust_region import (
 from rlhfcomp.methods.verdict_tr.verdicts import RoundReplies, verdict_source
 from rlhfcomp.models.layout import block_of
 from rlhfcomp.policy.edits import BASE, Edit
-from rlhfcomp.policy.replies import Reply, trace_of
+from rlhfcomp.policy.replies import Reply, evenly_spaced, replies_with, trace_of
 from rlhfcomp.progress import Advance, advancing
 from rlhfcomp.runs.checkpoints import Checkpoint
 
@@ -41,12 +43,17 @@ _BIAS_SHARE = 0.5
 """The token bias starts at this share of the spread of the words' rewards."""
 _GROWTH, _SHRINKAGE = 1.5, 0.5
 """The factors on the radius after a test. They are milder than a textbook's 2 and ¼, since the tests are noisy."""
-_REPLIES_FOR_THE_KL = 12
+_TOKENS_FOR_THE_KL, _REPLIES_FOR_THE_KL = 384, (6, 12)
+"""A round measures its adapter's KL on about this many tokens, in at least and at most this many replies."""
 _CHECK_SHARE = 1 / 7
 """The final KL check samples this share of the replies that tuning read, which keeps it near a tenth of the time."""
+_FAR_FROM_THE_LIMIT, _FEW_CHECK_REPLIES = 0.6, 16
+"""An adapter that is meant to use less than this share of the limit has room for the wide margin of a small sample."""
+_LOOSE_AIM = 1.25
+"""With no `max_kl`, that sample may exceed the intended KL by this factor, which is within its noise."""
 _MAX_FINAL_SCALE = 32.0
 """On a file of pairs, the Fisher matrix can overstate the KL of sampled replies a hundredfold."""
-_EXTRA_TOKENS = 96 * 512
+_EXTRA_TOKENS = 48 * 512
 """By default the extra replies have room for at most this many tokens, so long replies get fewer extra ones."""
 
 
@@ -133,7 +140,7 @@ class VerdictTR(Method):
         line = self._line + newest
 
         # 3. Fit the model of the judge, and find how far from the start the adapter may go.
-        judge_model = JudgeModel.fit(kept, products)
+        judge_model = JudgeModel.fit(kept, products, self._tone)
         record: Record = {"evidence": judge_model.evidence}
         text = Soundness.of(own) if start.text and state.thetas.any() else start.text
         allowed = TARGET_SHARE * start.allowance
@@ -180,9 +187,14 @@ class VerdictTR(Method):
 
     def _kl_along(self, own: Sequence[Reply], edit: Edit) -> float:
         """The adapter's KL from the start, measured on a few of its own replies."""
-        policy, some = self._inputs.policy, own[:: -(-len(own) // _REPLIES_FOR_THE_KL)]
+        policy, count = self._inputs.policy, replies_with(_TOKENS_FOR_THE_KL, own, *_REPLIES_FOR_THE_KL)
+        some = evenly_spaced(own, count)
         hidden, at_start = (trace_of(policy.teacher_force(some, one), "hidden") for one in (edit, self._origin))
         return policy.head.kl(hidden, at_start).sum().item() / len(some)
+
+    @cached_property
+    def _tone(self) -> Tensor:
+        return tone_directions(self._inputs.policy)
 
     @property
     def _origin(self) -> Edit:
@@ -283,6 +295,7 @@ class VerdictTR(Method):
     def finish(self, records: Sequence[Record]) -> Outcome:
         inputs, start, theta = self._inputs, self._start, self._state.thetas[0]
         replies = min(CHECK_REPLIES, max(CHECK_REPLIES // 2, round(_CHECK_SHARE * sum(map(len, self._belief.rounds)))))
+        is_far = self._state.kl < _FAR_FROM_THE_LIMIT * start.allowance
         faults: list[str] = []
 
         def retreat_if_unsound(sample: Sequence[Reply], kl: float) -> float | None:
@@ -300,8 +313,8 @@ class VerdictTR(Method):
                 start.allowance,
                 # With no max_kl, no verdict supports a stronger adapter than the rounds chose.
                 max_scale=1.0 if self._finds_its_strength else _MAX_FINAL_SCALE,
-                target_kl=self._state.kl,
-                replies=replies,
+                target_kl=self._state.kl * (_LOOSE_AIM if is_far and self._finds_its_strength else 1),
+                replies=_FEW_CHECK_REPLIES if is_far else replies,
                 reference=self._origin,
                 lower_target=retreat_if_unsound,
             )

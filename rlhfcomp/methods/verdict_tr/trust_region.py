@@ -178,7 +178,8 @@ def next_reach(reach: float | None, kl: float, ceiling: float, improving: bool, 
     reach = reach or _FIRST_REACH * ceiling
     if unsound:
         return min(reach, max(RETREAT * kl, ALWAYS_ALLOWED))
-    return min(max(reach, _ADVANCE * kl), ceiling) if improving else reach
+    # The adapter may still be on its way to the last reach, so its own KL bounds the growth only loosely.
+    return min(max(reach, _ADVANCE * min(reach, 2 * kl)), ceiling) if improving else reach
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """Where a round's replies and verdicts come from: the adapter's own samples and a judge, or a file of pairs."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +14,7 @@ from rlhfcomp.models.hooks import Taps
 from rlhfcomp.policy.context_window import encode_pairs, prompts_that_fit
 from rlhfcomp.policy.edits import BASE, Edit
 from rlhfcomp.policy.instructions import as_reply_to, with_instruction
-from rlhfcomp.policy.replies import Reply
+from rlhfcomp.policy.replies import Reply, evenly_spaced
 from rlhfcomp.progress import Advance, advancing, say, unwatched
 from rlhfcomp.runs.budgeted_judge import Group, match_id, matches_in
 from rlhfcomp.samplers.requests import PromptStream, Request
@@ -26,11 +25,14 @@ Verdicts = list[tuple[int, int, Verdict]]
 # The constants in this file are choices.
 MAX_ROUND_REPLIES = 512
 """The most judged replies in a round. It bounds the round's memory."""
-CALIBRATION_REPLIES = 64
+CALIBRATION_REPLIES, _LEAST_CALIBRATION_REPLIES = 64, 16
+"""Calibration takes the first round's replies, up to the first number. It samples more only to reach the second."""
 GROUPS_TO_JUDGE_A_HINT = 8
 """The first round has this many prompts for each hint, if half of the budget pays for them."""
-_MIN_ROUND_CALLS, _MAX_ROUNDS = 16, 8
-"""Within these bounds, the number of rounds is half the root of the judge calls: 4 for 64 calls, and 8 for 256."""
+_MIN_ROUND_CALLS, _MAX_ROUNDS = 32, 8
+"""A smaller round could not test the step before it, and its batches would sample slowly."""
+_REPLIES_WORTH_A_TRIAL = 64
+"""In a larger first round, one prompt is judged ahead of the rest, so that a broken reward function fails early."""
 _MIN_ROUND_PAIRS = 32
 
 
@@ -162,7 +164,7 @@ class SampledVerdicts(VerdictSource):
                 raise UserError(f"One prompt takes {per_prompt} comparisons. Raise budget.comparisons to that.")
             rounds = settings.replay.rounds
             if "rounds" not in settings.replay.model_fields_set:
-                rounds = min(_MAX_ROUNDS, math.isqrt(prompts * price) // 2, prompts * price // _MIN_ROUND_CALLS)
+                rounds = min(_MAX_ROUNDS, max(2, prompts * price // _MIN_ROUND_CALLS))
         sizes = _round_sizes(max(prompts, 0), rounds, self._size)
         if not earlier and (trial := min(GROUPS_TO_JUDGE_A_HINT * len(settings.hints), prompts // 2)) > sizes[0]:
             sizes = [trial, *_round_sizes(prompts - trial, len(sizes) - 1, self._size)]
@@ -174,8 +176,7 @@ class SampledVerdicts(VerdictSource):
     def replies_to_calibrate_on(self, first: Round) -> list[Reply]:
         drawn = self._sampled_early or self.sample_early(first)
         plain = [reply for reply, hint in zip(drawn.replies, drawn.hints, strict=True) if not hint]
-        stride = max(1, len(plain) // CALIBRATION_REPLIES)  # A stride covers more prompts than the first replies do.
-        return self.topped_up(plain[::stride][:CALIBRATION_REPLIES], CALIBRATION_REPLIES)
+        return self.topped_up(evenly_spaced(plain, CALIBRATION_REPLIES), _LEAST_CALIBRATION_REPLIES)
 
     def sample_early(self, first: Round, taps: Taps | None = None) -> RoundReplies:
         """`replies_to_judge` then returns the same replies, without sampling again."""
@@ -195,8 +196,7 @@ class SampledVerdicts(VerdictSource):
         if not self.waits_for_a_person:  # One call to the sampler makes larger batches than two.
             requests += self._extra_requests(this)
         replies = []
-        if this.number == 1 and self._ranks:
-            # One prompt is judged first, so that a broken reward function fails within seconds.
+        if this.number == 1 and self._ranks and len(requests) > _REPLIES_WORTH_A_TRIAL:
             with self._clock("sampling"):
                 replies = self._as_logged(self._sample(requests[: self._size], edit, taps), prompts_used, edit, taps)
             with self._clock("judging"):
@@ -228,10 +228,10 @@ class SampledVerdicts(VerdictSource):
         return sum(entry.calls for entry in entries if entry)
 
     def topped_up(self, replies: list[Reply], count: int, taps: Taps | None = None) -> list[Reply]:
-        """At most 2 · `count` of these replies, with new ones by the base model if there are fewer than `count`."""
+        """These replies, with new ones by the base model if there are fewer than `count`."""
         requests = PromptStream(self._inputs.prompts, self._inputs.seed, "calibration").first(count - len(replies))
         new = self._sample_with_progress([*map(_HintedRequest, requests)], BASE, taps, "Calibrating")
-        return replies[: 2 * count] + new
+        return replies + new
 
     def groups(self, replies: list[Reply], prompts_used: int) -> dict[str, Group]:
         """Each prompt with its replies, under its id in the verdict log."""

@@ -49,7 +49,8 @@ class Replay(LossFeedback):
     def calibration_replies(self, first: Round) -> list[Reply]:
         """The first round's own replies, and more if they are few."""
         taps = self._builder.calibration_taps
-        return self._source.topped_up(self._source.sample_early(first, taps).replies, CALIBRATION_REPLIES, taps)
+        replies = self._source.sample_early(first, taps).replies[: 2 * CALIBRATION_REPLIES]
+        return self._source.topped_up(replies, CALIBRATION_REPLIES, taps)
 
     def open_round(self, adapter: Adapter, this: Round, theta: Tensor) -> Compare | None:
         """Sample at θ, cache the replies' log-probabilities, ask the judge, and add its verdicts to the loss."""

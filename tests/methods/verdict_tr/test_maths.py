@@ -59,8 +59,8 @@ def fitted(*rounds, belief=None, guess=0.0):
     return belief.fit(kept, kept.gradient_products(), kept.advantages, guess)
 
 
-def judge_model(seen):
-    return JudgeModel.fit(seen, seen.gradient_products())
+def judge_model(seen, tone=None):
+    return JudgeModel.fit(seen, seen.gradient_products(), torch.eye(6)[:, 4:] if tone is None else tone)
 
 
 def test_advantages_are_wins_less_losses_within_each_linked_group():
@@ -108,10 +108,8 @@ def test_the_evidence_is_a_ratio_of_marginal_likelihoods(monkeypatch):
     seen = ranked(seen, seen.states[:, 0] + seen.embeddings[:, 0] / 3)
     model = judge_model(seen)
     contrasts = block_diag(*[helmert(4)] * 6)
-    kernel = sum(
-        weight * part
-        for weight, part in zip(model.weights, judge_module._kernels(seen, seen.gradient_products()), strict=True)
-    )
+    parts = judge_module._kernels(seen, seen.gradient_products(), model.tone)
+    kernel = sum(weight * part for weight, part in zip(model.weights, parts, strict=True))
     y = contrasts @ seen.advantages.numpy()
 
     def marginal(covariance):
@@ -145,6 +143,16 @@ def test_the_model_of_the_judge_ranks_replies_that_were_not_judged(reward):
         )
         > 0.6
     )
+
+
+@pytest.mark.parametrize(("axis", "is_found"), [(0, True), (9, False)], ids=["a tone", "another direction"])
+def test_a_few_verdicts_find_a_preference_for_a_tone_among_hundreds_of_directions(axis, is_found):
+    seen = replace(observations(8), embeddings=torch.randn(32, 400, generator=seeded(0)), lengths=torch.full([32], 9))
+    seen = ranked(seen, seen.embeddings[:, axis])
+    predicted = judge_model(seen, tone=torch.eye(400)[:, :4]).predict(seen, seen.gradient_products())
+    assert (predicted.word_weights[axis] > 0.8 * predicted.word_weights.norm()) == is_found
+    summed = centred(seen.embeddings @ predicted.word_weights / 3)
+    torch.testing.assert_close(summed, centred(predicted.word_rewards), atol=1e-4, rtol=1e-3)
 
 
 def test_random_verdicts_and_ties_are_no_evidence():
@@ -267,7 +275,7 @@ def test_the_share_of_the_kl_rises_evenly_with_the_evidence():
 
 @pytest.mark.parametrize(
     ("kl", "improving", "unsound", "reach"),
-    [(8, True, False, 12), (18, True, False, 20), (8, False, False, 9), (8, True, True, 5.6), (2, True, True, 3)],
+    [(8, True, False, 13), (4, True, False, 12), (8, False, False, 9), (8, True, True, 5.6), (2, True, True, 3)],
 )
 def test_the_reach_grows_only_while_verdicts_improve_and_falls_for_unsound_text(kl, improving, unsound, reach):
-    assert next_reach(9, kl, 20, improving, unsound) == pytest.approx(reach)
+    assert next_reach(9, kl, 13, improving, unsound) == pytest.approx(reach)
