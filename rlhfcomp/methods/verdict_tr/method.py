@@ -137,7 +137,7 @@ class VerdictTR(Method):
         state, start, kept = self._state, self._start, Observations.joined(self._belief.rounds)
         products = kept.gradient_products()
         newest = Line.of(fresh, state.thetas, state.kl) if self._source.samples else Line.empty()
-        line = self._line + newest
+        line, test = self._line + newest, self._test(fresh, state) if self._has_step_to_test else None
 
         # 3. Fit the model of the judge, and find how far from the start the adapter may go.
         judge_model = JudgeModel.fit(kept, products, self._tone)
@@ -146,7 +146,8 @@ class VerdictTR(Method):
         allowed = TARGET_SHARE * start.allowance
         if self._finds_its_strength and text and start.text:
             record["unsound"] = fault = text.fault_beside(start.text)
-            state = replace(state, reach=next_reach(state.reach, state.kl, allowed, newest.rises(), bool(fault)))
+            improving = newest.rises() or (test is not None and test.outcome == "confirmed")
+            state = replace(state, reach=next_reach(state.reach, state.kl, allowed, improving, bool(fault)))
         ceiling = math.sqrt(2 * (state.reach or allowed))
         least_radius = ceiling / math.sqrt(rounds_left)
         measures_curvature = self._finds_its_strength if self._settings.curvature is None else self._settings.curvature
@@ -157,7 +158,7 @@ class VerdictTR(Method):
 
         # 4. Test the last step on the fresh verdicts. It is undone if it lost.
         step_from, radius = 0, state.radius or least_radius
-        if self._has_step_to_test and (test := self._test(fresh, state)):
+        if test:
             record |= {"step_win_rate": test.win_rate, "last_step": test.outcome}
             if test.outcome == "undone":
                 step_from, radius = 1, _SHRINKAGE * min(radius, state.step_length)
