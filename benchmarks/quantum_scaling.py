@@ -1,16 +1,19 @@
 """Queries against n, classical and quantum, for a gradient and for a trust-region step; and success rates."""
 
+from pathlib import Path
 from statistics import fmean
 
 import torch
 from torch import Tensor
 
+from benchmarks.cells import fill_tables, table
 from benchmarks.fits import draw_fit, output_folder, panels
 from rlhfcomp import estimators, quantum
 from rlhfcomp.optimizers.comparison_tr import ComparisonTR
 from rlhfcomp.oracles import exact
 from rlhfcomp.oracles.counting import CountingOracle
 
+PAGE = Path(__file__).parents[1] / "docs" / "paper.md"
 PRECISION = 0.01
 
 
@@ -38,13 +41,13 @@ def step_queries(n: int, seed: int) -> tuple[int, int]:
     return queries[0], queries[1]
 
 
-def print_success(n: int, precision: float, seeds: int = 200) -> None:
+def success_row(n: int, precision: float, seeds: int = 200) -> list[str]:
     x = point(n, 0)
     gradient = torch.func.grad(lambda at: f(at[None])[0])(x)
     runs = [quantum.gradient_direction(exact(f), x, precision, seed=seed) for seed in range(seeds)]
     rate = fmean(float((run.direction - gradient / gradient.norm()).norm() <= precision) for run in runs)
     queries, simulated = fmean(run.quantum_queries for run in runs), fmean(run.simulation_comparisons for run in runs)
-    print(f"| {n} | {precision} | {rate:.3f} | {queries:.0f} | {simulated:,.0f} | {runs[0].qubits:,} |")
+    return [str(n), str(precision), f"{rate:.3f}", f"{queries:.0f}", f"{simulated:,.0f}", f"{runs[0].qubits:,}"]
 
 
 def main() -> None:
@@ -65,12 +68,9 @@ def main() -> None:
             panel.legend(fontsize=8)
     figure.savefig(folder / "quantum_scaling.png", dpi=90)
 
-    print(
-        "| n | Precision | Success rate | Quantum queries, by formula | Simulation comparisons | Qubits, by formula |"
-    )
-    for precision in (0.1, 0.01):
-        for n in (3, 8, 64, 256):
-            print_success(n, precision)
+    header = ["n", "Precision", "Success rate", "Quantum queries, by formula", "Simulation comparisons"]
+    rows = [success_row(n, precision) for precision in (0.1, 0.01) for n in (3, 8, 64, 256)]
+    PAGE.write_text(fill_tables(PAGE.read_text(), {"quantum": table([*header, "Qubits, by formula"], rows)}))
 
 
 if __name__ == "__main__":

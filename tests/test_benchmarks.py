@@ -2,6 +2,7 @@
 
 import pytest
 
+from benchmarks import ablations
 from benchmarks.cells import fill_tables
 from benchmarks.optimizers import report as optimizers
 from benchmarks.preferences import report as preferences
@@ -9,7 +10,7 @@ from benchmarks.system_prompts.questions import QUESTIONS, is_right
 from benchmarks.system_prompts.tasks import ends_with_emoji
 
 
-@pytest.mark.parametrize("report", [optimizers, preferences])
+@pytest.mark.parametrize("report", [optimizers, preferences, ablations])
 def test_the_tables_are_built_from_the_raw_figures(report):
     results = report.read_results(report.RESULTS)
     page, tables = report.PAGE.read_text(), report.tables(results)

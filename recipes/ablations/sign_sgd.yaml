@@ -1,10 +1,11 @@
-# accelerate launch scripts/ablate.py --config recipes/ablations/sign_sgd.yaml
+# accelerate launch scripts/ablate.py --config recipes/ablations/sign_sgd.yaml --model MY_SMALL_MODEL
 #
 # Against the three signSGDs on a language model, and with the adapter's whitening off.
 recipe: ../demo.yaml
-overrides: {budget.judge_calls: 256}
+overrides: {budget.judge_calls: 256, data.held_out: 64, generation.max_new_tokens: 16}
 dims: [64]
 budgets: [1280]
+seeds: [0, 1, 2]
 methods:
   - {method: posterior-tr}
   - {method: sign-sgd, grid: {rate: [0.15, 0.3, 0.6, 1.2], decay: [0, 0.5, 1.0]}}

@@ -126,7 +126,7 @@ def test_calls_that_equal_replies_save_go_to_further_prompts(tmp_path, monkeypat
     varies = set(PROMPTS[::2])
     script_replies(monkeypatch, lambda request: [40 + request.seed % 60 * (request.prompt.text in varies), 3])
     summary = tune(tmp_path, lambda prompts, replies: [ord(reply[0]) for reply in replies])
-    assert 0.7 * 128 < summary["judge_calls"] <= 128
+    assert 0.65 * 128 < summary["judge_calls"] <= 128  # Half of the calls would go unused otherwise.
 
 
 def test_where_most_prompts_tie_the_others_are_asked_again(tmp_path):

@@ -162,7 +162,8 @@ def test_the_adapter_stops_at_the_peak_that_the_hessian_predicts(tmp_path, monke
     assert summary["rounds"][0]["kl"] == pytest.approx(0.8**2 / 2)
 
 
-def test_extra_sampling_is_bounded_and_held_out_prompts_wait_for_the_evaluation(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("max_kl", "checked"), [(2, (384 + 80) // 7), (None, 16)], ids=["at the limit", "far from it"])
+def test_extra_sampling_is_bounded_and_held_out_prompts_wait_for_the_evaluation(tmp_path, monkeypatch, max_kl, checked):
     asked, real = [], InProcessSampler.sample
 
     def spy(self, requests, *args, **options):
@@ -171,12 +172,12 @@ def test_extra_sampling_is_bounded_and_held_out_prompts_wait_for_the_evaluation(
 
     monkeypatch.setattr(InProcessSampler, "sample", spy)
     model, keys = tiny_model().train(), {"verdict_tr.extra_replies": 80, "budget.judge_calls": 384, "replay.rounds": 2}
-    summary = tune_in_memory(tmp_path, letters, model, **keys)
+    summary = tune_in_memory(tmp_path, letters, model, max_kl=max_kl, **keys)
     held_out = {row["prompt"] for row in rows_of(tmp_path / "evaluation/replies.jsonl")}
     del asked[0]  # The check of the numerics.
     assert not held_out & {prompt for call in asked[:-2] for prompt in call}
     assert sum(map(len, asked[:3])) == 384 + 80
-    assert {len(call) for call in asked[3:-2]} == {(384 + 80) // 7}  # The KL check.
+    assert {len(call) for call in asked[3:-2]} == {checked}  # The KL check.
     assert summary["judge_calls"] == 384
     assert all(weight.requires_grad and weight.grad is None for weight in model.parameters())
 
