@@ -31,9 +31,9 @@ EVIDENCE_RAMP = (-0.2, 0.6)
 """The share of the KL that may be spent rises from none to all between these log Bayes factors. On 64 calls, random
 verdicts usually end below the first: see `python -m benchmarks.preferences --only random`."""
 # The other constants in this file are choices.
-_CREDIT_FOR_A_GIVEN_LIMIT = 1.0
+_CREDIT_FOR_A_GIVEN_LIMIT = 2.0
 """Added to the evidence if the user gave `max_kl`. That KL is accepted already, so missing a faint preference costs
-more than spending it on noise."""
+more than spending it on noise. On 64 calls, a faint real preference can end as low as noise does."""
 _NATS_PER_ROOT_TOKEN = 2.0
 """This allows 11 nats for 32 tokens and 28 for 200, so each token of a longer reply changes less."""
 _FIRST_REACH, _ADVANCE, RETREAT = 0.4, 1.5, 0.7

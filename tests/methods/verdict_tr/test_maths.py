@@ -270,7 +270,7 @@ def test_judged_replies_are_compared_in_their_group_and_the_others_by_prompt():
 
 def test_the_share_of_the_kl_rises_evenly_with_the_evidence():
     assert [earned_share(evidence) for evidence in (-3, -0.2, 0, 0.4, 9)] == pytest.approx([0, 0, 0.25, 0.75, 1])
-    assert [earned_share(evidence, limit_is_given=True) for evidence in (-1.2, -0.4)] == pytest.approx([0, 1])
+    assert [earned_share(evidence, limit_is_given=True) for evidence in (-2.2, -1.4)] == pytest.approx([0, 1])
 
 
 @pytest.mark.parametrize(
