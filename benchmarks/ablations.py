@@ -50,7 +50,7 @@ def run_study(name: str, model: str, folder: Path) -> Figures:
 
 def tables(results: dict[str, Figures]) -> dict[str, str]:
     def cost(name: str) -> list[str]:
-        return [f"{results[name]['runs']:,}", f"{results[name]['seconds'] / 60:.0f}"] if name in results else ["–", "–"]
+        return [f"{results[name]['runs']:,}", f"{results[name]['seconds'] / 60:.1f}"] if name in results else ["–", "–"]
 
     rows = [[f"`ablations/{name}`", question, *cost(name)] for name, question in QUESTIONS.items()]
     found = {"studies": table(["Packaged study", "Question", "Runs", "Minutes"], rows)}
