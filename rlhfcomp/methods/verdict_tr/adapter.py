@@ -41,6 +41,7 @@ _GATE_POWER = 0.5
 _CALIBRATION_TOKENS = 4096
 """The most tokens whose activations are kept."""
 _TOKENS_TO_READ, _LEAST_REPLIES_TO_READ = 1024, 8
+"""On GPT-2, gates and axes from 16 short replies served as well as those from 64."""
 _LONG_REPLY = 64
 """The mean number of tokens from which the adapter steers where replies end."""
 _MIN_RANK_TO_STEER_ENDING = 4
