@@ -65,7 +65,10 @@ def run_command(line):
         line = "rlhfcomp tune " + re.search(r"tune_adapter\.py (.*) \$", (ROOT / "Makefile").read_text())[1]
         line = line.replace("recipes/", shlex.quote(f"{ROOT}/recipes/"))
     program, command, *flags = shlex.split(line)
-    small = [str(word) for key, value in SMALL.items() for word in (f"--{key}", value)] if command == "tune" else []
+    keys = SMALL if command == "tune" else {}
+    if "--budget.judge_calls" in flags:  # The tutorial extends its run.
+        flags, keys = flags[: flags.index("--budget.judge_calls")], keys | {"budget.judge_calls": 32}
+    small = [str(word) for key, value in keys.items() for word in (f"--{key}", value)]
     assert program == "rlhfcomp" and main([command, *flags, *small]) == 0, line
 
 
