@@ -58,7 +58,7 @@ def lengths_of(replies: Sequence[Reply]) -> Tensor:
 
 
 def replies_with(tokens: int, like: Sequence[Reply], least: int, most: int) -> int:
-    """How many replies `like` these hold that many tokens, within the two bounds."""
+    """How many replies make up `tokens`, at the mean length of those in `like`. It lies from `least` to `most`."""
     return min(max(round(tokens * len(like) / int(lengths_of(like).sum())), least), most)
 
 

@@ -1,7 +1,7 @@
 """The directions in which describing words differ, such as "kind" from "rude", found by asking the model itself.
 
 People's preferences often follow a reply's tone. An embedding has hundreds of directions, and tens of verdicts cannot
-find the right one among them. They can among these few.
+find the right one among them. These directions are few enough.
 """
 
 import torch
