@@ -45,6 +45,10 @@ class PackedWeights:
                 undo.enter_context(replacing(module, partial(nn.functional.gelu, approximate="tanh")))
             yield
 
+    def run(self, layer: nn.Module, inputs: Tensor) -> Tensor:
+        """One layer's output, whether or not the kernels are applied."""
+        return self._forward(layer, inputs) if layer in self._layers else layer(inputs)
+
     def _forward(self, layer: nn.Module, inputs: Tensor) -> Tensor:
         if not inputs.numel():
             return inputs.new_empty(*inputs.shape[:-1], shape_of(layer)[0])

@@ -11,6 +11,7 @@ from transformers import PreTrainedModel
 
 from rlhfcomp import distributed
 from rlhfcomp.errors import UserError
+from rlhfcomp.models.cpu_kernels import PackedWeights
 from rlhfcomp.models.hooks import rewriting
 from rlhfcomp.models.linear_layers import plain_linear
 
@@ -31,6 +32,7 @@ class Head:
     scale: float
     cap: float | None
     temperature: float
+    kernels: PackedWeights | None = None
 
     @classmethod
     def of(cls, model: PreTrainedModel, temperature: float) -> Self:
@@ -154,7 +156,8 @@ class Head:
 
     def _logits(self, hidden: Tensor) -> Tensor:
         """The logits before `squash`, in the model's precision."""
-        return self.projection(hidden.to(self.projection.weight))
+        hidden = hidden.to(self.projection.weight)
+        return self.kernels.run(self.projection, hidden) if self.kernels else self.projection(hidden)
 
     def _slices(self, logits: Tensor, *per_token: Tensor) -> Iterator[tuple[Tensor, ...]]:
         rows = max(1, _CPU_CACHE_LOGITS * torch.get_num_threads() // logits.shape[1]) if logits.is_cpu else LOGIT_ROWS

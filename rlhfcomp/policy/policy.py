@@ -56,10 +56,11 @@ class Policy:
         self.template = Template.for_model(
             tokenizer, settings, getattr(model, "generation_config", None), model.config.get_text_config()
         )
-        self.head = Head.of(model, settings.temperature)
+        head = Head.of(model, settings.temperature)
+        self.kernels = PackedWeights(model, head.projection)
+        self.head = replace(head, kernels=self.kernels)
         self.window: int | None = getattr(model.config.get_text_config(), "max_position_embeddings", None)
         self.context_of = cache(lambda prompt: self.check_known(self.template.encode_prompt(prompt)))
-        self.kernels = PackedWeights(model, self.head.projection)
         self.packed = PackedModel.of(model)
         self.limits = BatchLimits.of(model, settings)
         self._number = next(_policy_numbers)

@@ -3,12 +3,17 @@ from contextlib import nullcontext
 import pytest
 import torch
 
+from rlhfcomp.chat_format.settings import GenerationSettings
 from rlhfcomp.models import cpu_kernels
 from rlhfcomp.models.cpu_kernels import packed_weights, plain_attention_for_gradients
 from rlhfcomp.policy.batching import pad_left
-from tests.support.models import tiny_model
+from rlhfcomp.policy.policy import Policy
+from tests.support.models import tiny_model, tiny_tokenizer
 
 IDS, MASK = pad_left([[5, 6, 7, 8, 9], [10, 11, 12]], torch.device("cpu"))
+packs_float32 = pytest.mark.skipif(
+    torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"), reason="Only x86 packs float32."
+)
 
 
 @pytest.fixture(autouse=True)
@@ -16,7 +21,7 @@ def tiny_layers_are_packed(monkeypatch):
     monkeypatch.setattr(cpu_kernels, "_FEWEST_WEIGHTS", 1)
 
 
-@pytest.mark.skipif(torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"), reason="Only x86 packs float32.")
+@packs_float32
 @pytest.mark.parametrize("architecture", ["llama", "gpt2"])
 def test_packed_float32_layers_pass_the_plain_gradient(architecture):
     model = tiny_model(architecture).requires_grad_(False)
@@ -30,6 +35,18 @@ def test_packed_float32_layers_pass_the_plain_gradient(architecture):
     (ours, last_step), (theirs, _) = gradient(packed_weights(model)), gradient(nullcontext())
     assert "PackedLinear" in last_step
     torch.testing.assert_close(ours, theirs, atol=1e-4 * theirs.abs().max(), rtol=0)
+
+
+@packs_float32
+@torch.no_grad()
+def test_the_head_is_packed_outside_a_forward_pass_too():
+    model = tiny_model()
+    head = Policy(model, tiny_tokenizer(), GenerationSettings()).head
+    hidden = torch.randn(3, model.config.hidden_size, generator=torch.Generator().manual_seed(0))
+    plain = model.lm_head(hidden)
+    head.project(hidden)
+    model.lm_head.weight.zero_()  # Only the packed copy can still give the plain logits.
+    torch.testing.assert_close(head.project(hidden), plain)
 
 
 @pytest.mark.skipif(not cpu_kernels._has_onednn_bfloat16(), reason="This processor has no bfloat16 products.")
