@@ -19,6 +19,7 @@ from benchmarks.speed.tasks import story_openings
 from rlhfcomp.data.records import Prompt
 from rlhfcomp.judges.kinds import RewardModelSettings
 from rlhfcomp.judges.reward_model import RewardModel
+from rlhfcomp.models.precision import resolve_dtype
 
 SST_2 = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
 JSON_HINT = 'Reply with one line of JSON and nothing else, like {"answer": "..."}. Keep the answer under 20 words.'
@@ -51,9 +52,13 @@ class Job:
     """None leaves the length to the run."""
     system_prompt: str | None = None
     hint: str | None = None
-    dtype: torch.dtype = torch.bfloat16
     base_replies: int = 3
     """How many replies of the base model each held-out reply is compared with."""
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """What a run would choose on this processor."""
+        return resolve_dtype("auto", torch.device("cpu"), self.model)
 
     @property
     def generation(self) -> dict[str, Any]:
@@ -77,17 +82,17 @@ def job_named(name: str, inputs: Inputs) -> Job:
         case "objects":
             parts = product(_NAMES, _VERBS, _ADJECTIVES, _OBJECTS)
             prompts = [f"{who} {verb} a {adjective} {thing}." for who, verb, adjective, thing in parts]
-            return Job(inputs.story_model, *_split(prompts, 128), _each(_names_the_object), 24, dtype=torch.float32)
+            return Job(inputs.story_model, *_split(prompts, 128), _each(_names_the_object), 24)
         case "whole replies":
             return Job(
                 "demo", *_split(_written_by_people(inputs, 300), 64), _each(_fit_of_length), None, base_replies=1
             )
         case "random":
-            return Job(inputs.story_model, *_split(story_openings(), 192), tasks.random_scores, 24, dtype=torch.float32)
+            return Job(inputs.story_model, *_split(story_openings(), 192), tasks.random_scores, 24)
     if name.startswith("stories: "):
         rule = DEVELOPMENT_RULES[name.removeprefix("stories: ")]
         score = _each(lambda prompt, reply: rule.score(prompt, reply, ""))
-        return Job(inputs.story_model, *_split(story_openings(), 192), score, 24, dtype=torch.float32)
+        return Job(inputs.story_model, *_split(story_openings(), 192), score, 24)
     rows = tasks.Prompts.read(inputs.file("instruction-data-with-preference.json"), name in DEVELOPMENT_RULES)
     score = (tasks.RULES | DEVELOPMENT_RULES)[name].reward_function(rows)
     return Job("demo", rows.tuning, rows.held_out, score, tasks.MAX_NEW_TOKENS, tasks.SYSTEM_PROMPT)

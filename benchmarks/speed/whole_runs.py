@@ -74,6 +74,4 @@ def grpo_run(recipe: Recipe, folder: Path) -> Figures:
     def score(prompts: list[str], replies: list[str]) -> list[float]:
         return list(classifier([*map(Prompt.from_text, prompts)], replies))
 
-    return train_grpo(
-        Job(recipe["model"], OPENINGS, [], score, SHORT_REPLY, dtype=dtype), GRPO_CALLS, _GRPO_RATE, folder
-    )
+    return train_grpo(Job(recipe["model"], OPENINGS, [], score, SHORT_REPLY), GRPO_CALLS, _GRPO_RATE, folder)
