@@ -27,7 +27,7 @@ from rlhfcomp.policy.edits import BASE, Edit, LowRank
 from rlhfcomp.policy.head import Head
 from rlhfcomp.policy.lora_files import read_lora
 from rlhfcomp.policy.packed import MIDDLE, PackedModel, PromptReader, Span
-from rlhfcomp.policy.replies import Reply, full_length, lengths_of, replies_with, sum_by_reply, trace_of
+from rlhfcomp.policy.replies import MiddleStates, Reply, full_length, lengths_of, replies_with, sum_by_reply, trace_of
 from rlhfcomp.progress import Advance, say, unwatched
 
 Output = TypeVar("Output")
@@ -92,21 +92,41 @@ class Policy:
         """The `key` that the reply's saved states must have to be valid here."""
         return hash((self._number, reply.context, reply.tokens))
 
+    def with_end_of_prompt(self, reply: Reply, tokens: int) -> Reply:
+        """The same sequence, in which up to this many of the prompt's last tokens count as a part of the reply.
+
+        A pass over it never starts at the first position, where attention sinks form.
+        """
+        cut = max(2, len(reply.context) - tokens)
+        longer = Reply(reply.prompt, reply.text, reply.context[:cut], (*reply.context[cut:], *reply.tokens))
+        if not (saved := reply.middle) or saved.key != self.states_key(reply):
+            return longer
+        moved = torch.cat([saved.prompt[cut - 1 :], saved.reply])
+        return replace(longer, middle=MiddleStates(self.states_key(longer), saved.prompt[: cut - 1], moved))
+
     def in_batches(
         self,
         work: Callable[[list[Reply], list[int]], Sequence[Output]],
         replies: Sequence[Reply],
         variants: Sequence[int] | None = None,
         limit: TokenLimit | None = None,
+        prompt_tokens: int = 0,
     ) -> list[Output]:
-        """Call `work` on batches of replies and their variants, formed to suit `feed_replies`. Keeps the order."""
+        """Call `work` on batches of replies and their variants, formed to suit `feed_replies`. Keeps the order.
+
+        The batches leave room for each reply to be fed `with_end_of_prompt` of `prompt_tokens`.
+        """
         rows = list(zip(replies, variants or [0] * len(replies), strict=True))
         # Padded replies to one prompt count as equally long, so that they land in one batch and share its work.
         longest = {reply.context: full_length(reply) for reply in sorted(replies, key=full_length)}
+
+        def size(reply: Reply) -> int:
+            return len(reply.tokens) + min(prompt_tokens, len(reply.context))
+
         return map_in_batches(
             lambda batch: work([reply for reply, _ in batch], [variant for _, variant in batch]),
             rows,
-            lambda row: len(row[0].tokens) if self.packed else longest[row[0].context],
+            lambda row: size(row[0]) if self.packed else longest[row[0].context],
             limit or self.limits.reading,
             self.model.device,
             prefix=(lambda row: row[0].context) if self.packed else None,

@@ -8,7 +8,8 @@ gradient in Θ then needs no gradient of any weight:
 
     ∂ log π(reply) / ∂Θ = Σ over its tokens of (axesᵀ δ)(gates · input)ᵀ
 
-Only the reply's own positions are summed. The LoRA also acts on the prompt, which the KL check takes into account.
+The sum also covers the end of the prompt, where the adapter can mark what the reply should copy. The LoRA acts on the
+rest of a long prompt too, which only the KL check takes into account.
 
 The last layer keeps all its axes, and its first gate is close to 1 everywhere, so it can hold any token bias. For
 long replies its second gate tracks the position. A bias on the stop tokens through these two gates controls where a
@@ -141,7 +142,8 @@ def calibrate_space(
         gates[layer] = _principal_gates(inputs, rank, holds_bias, generator)
         axes[layer] = fit_axes(grads, holds_bias, generator)
         if holds_bias and steers_ending:
-            gates[layer] = _with_position_gate(gates[layer], inputs, replies)
+            positions = torch.cat([differentiator.positions(reply)[:: _stride(replies)] for reply in replies])
+            gates[layer] = _with_position_gate(gates[layer], inputs, positions)
         if change := hint.layers.get(layer):
             gates[layer], origin[layer] = _with_gates_of(change, gates[layer], inputs)
         axes[layer] = with_unit_energy(axes[layer], gates[layer], inputs, grads)
@@ -219,10 +221,9 @@ def _with_gates_of(change: LowRank, gates: Tensor, inputs: Tensor) -> tuple[Tens
     return torch.cat([gates[:kept], change.down * scales[:, None]]), pad(change.up[0] / scales, (kept, 0))
 
 
-def _with_position_gate(gates: Tensor, inputs: Tensor, replies: Sequence[Reply]) -> Tensor:
+def _with_position_gate(gates: Tensor, inputs: Tensor, positions: Tensor) -> Tensor:
     """Insert a second gate that tracks the token's position in its reply, and is as strong as the first gate."""
-    positions = torch.cat([torch.arange(len(reply.tokens))[:: _stride(replies)] for reply in replies])
-    targets = (positions + _POSITION_OFFSET).log().to(inputs)[:, None]
+    targets = (positions.clamp(min=0) + _POSITION_OFFSET).log().to(inputs)[:, None]
     gate = ridge_regression(inputs, targets - targets.mean())
     gate *= (inputs @ gates[0]).norm() / (inputs @ gate.T).norm()
     return torch.cat([gates[:1], gate, gates[1:-1]])

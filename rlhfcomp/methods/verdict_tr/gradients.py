@@ -29,6 +29,8 @@ Output = TypeVar("Output")
 
 # The constants in this file are choices.
 _BLOCKS = 5
+_PROMPT_TOKENS = 16
+"""The gradient also covers this many of the prompt's last tokens. Each costs as much as a token of the reply."""
 _BACKWARD_MEMORY = 6
 """A backward pass needs about this many times the memory for each token, so its batches are that much smaller."""
 _CPU_ACTIVATION_BYTES = 2**16
@@ -67,18 +69,27 @@ class Differentiator:
         """The result of `summarize` for each reply's trace. The traces themselves are too large to keep.
 
         A trace has a row for each token, under these names: `LAYER input`, `LAYER grad` (∂ log π / ∂ the layer's
-        output), and `state` (the middle block's output).
+        output), and `state` (the middle block's output). The first two start with rows for the end of the prompt.
         """
         policy, advance = self.policy, distributed.advance_for_all(advance)
 
         def work(batch: list[Reply], chosen: list[int]) -> list[Output]:
-            seen = self._trace_batch(batch, edit, chosen)
-            parts = {name: value.split(lengths_of(batch).tolist()) for name, value in seen.items()}
+            traces = self._trace_batch(batch, edit, chosen)
             advance(len(batch))
-            return [summarize(reply, {name: parts[name][row] for name in parts}) for row, reply in enumerate(batch)]
+            return [summarize(reply, trace) for reply, trace in zip(batch, traces, strict=True)]
 
         with torch.no_grad():
-            return policy.in_batches(work, replies, variants, self._limit)
+            return policy.in_batches(work, replies, variants, self._limit, self._prompt_tokens)
+
+    def positions(self, reply: Reply) -> Tensor:
+        """For each row of a layer's trace, its position in the reply. Those of the prompt are negative."""
+        rows = len(self.policy.with_end_of_prompt(reply, self._prompt_tokens).tokens)
+        return torch.arange(len(reply.tokens) - rows, len(reply.tokens))
+
+    @property
+    def _prompt_tokens(self) -> int:
+        """No attention follows the last block's MLP, so what that layer does to the prompt cannot reach the reply."""
+        return 0 if self._forward_only else _PROMPT_TOKENS
 
     def _hidden_grad(self, hidden: Tensor, replies: Sequence[Reply]) -> tuple[Tensor, dict[str, Tensor]]:
         """∂ log π / ∂ hidden, and further entries for the trace.
@@ -90,15 +101,16 @@ class Differentiator:
         kl, grad = self.policy.head.kl_with_grad(trace_of(replies, "teacher"), hidden)
         return -grad, {"kl": kl}
 
-    def _trace_batch(self, replies: list[Reply], edit: Edit, variants: list[int]) -> dict[str, Tensor]:
+    def _trace_batch(self, replies: list[Reply], edit: Edit, variants: list[int]) -> list[Activations]:
         policy = self.policy
-        taps = {f"{layer} input": Tap(layer, "input") for layer in self.layers} | {"state": self._state_tap}
+        inputs = {f"{layer} input": Tap(layer, "input") for layer in self.layers}
+        taps = inputs | {"state": self._state_tap}
         if self._forward_only and self.readout:
             seen, real = policy.feed_replies(replies, edit, variants, {**taps, **self.readout.taps})
             seen = {name: value[real] for name, value in seen.items()}
             cotangent, added = self._hidden_grad(seen["hidden"], replies)
             grad = self.readout.vjp(seen, cotangent)
-            return {name: seen[name] for name in taps} | {f"{self.readout.layer} grad": grad} | added
+            return _split({name: seen[name] for name in taps} | {f"{self.readout.layer} grad": grad} | added, replies)
 
         outputs: dict[str, Tensor] = {}
 
@@ -107,18 +119,21 @@ class Differentiator:
             outputs[layer] = output.requires_grad_() if torch.is_grad_enabled() else output
             return output
 
+        longer = [policy.with_end_of_prompt(reply, self._prompt_tokens) for reply in replies]
+        in_reply = torch.cat([*map(self.positions, replies)]) >= 0
         with ExitStack() as hooks, torch.enable_grad():
             for layer in self.layers:
                 hooks.enter_context(rewriting(policy.model.get_submodule(layer), partial(watch, layer)))
-            seen, real = policy.feed_replies(replies, edit, variants, taps)
-            hidden = seen["hidden"][real]
+            seen, real = policy.feed_replies(longer, edit, variants, taps)
+            hidden = seen["hidden"][real][in_reply]
         cotangent, added = self._hidden_grad(hidden, replies)
         grads = torch.autograd.grad(hidden, [outputs[layer] for layer in self.layers], cotangent.to(hidden))
-        trace = {
-            f"{layer} grad": grad.reshape(*real.shape, -1).to(real.device)
+        at_layers = {name: seen[name][real] for name in inputs} | {
+            f"{layer} grad": grad.reshape(*real.shape, -1).to(real.device)[real]
             for layer, grad in zip(self.layers, grads, strict=True)
         }
-        return {name: value[real] for name, value in (trace | {name: seen[name] for name in taps}).items()} | added
+        others = _split({"state": seen["state"][real][in_reply]} | added, replies)
+        return [{**first, **second} for first, second in zip(_split(at_layers, longer), others, strict=True)]
 
     def _memory_factor(self) -> int:
         """A CPU that runs out of memory raises no error, so a wide model gets smaller batches there in advance."""
@@ -168,3 +183,9 @@ class Differentiator:
         if settings.backward:
             say(f"Tuning the last block alone, with forward passes only, since {reason}.")
         self.layers, self._forward_only = [self.readout.layer], True
+
+
+def _split(joined: Activations, replies: Sequence[Reply]) -> list[Activations]:
+    """Each reply's own rows."""
+    parts = {name: value.split(lengths_of(replies).tolist()) for name, value in joined.items()}
+    return [{name: parts[name][row] for name in parts} for row in range(len(replies))]

@@ -1,10 +1,12 @@
 """The learned adapter's gradients and directions, against autograd through the plain model and against PEFT."""
 
 from contextlib import ExitStack
+from dataclasses import replace
 
 import pytest
 import torch
 
+from rlhfcomp.data.records import Prompt
 from rlhfcomp.errors import UserError
 from rlhfcomp.methods.adapter_settings import LearnedSettings
 from rlhfcomp.methods.verdict_tr.adapter import calibrate_space
@@ -12,8 +14,9 @@ from rlhfcomp.methods.verdict_tr.gradients import Differentiator
 from rlhfcomp.methods.zeroth_order.adapters.learned import principal_directions
 from rlhfcomp.models.layout import block_of
 from rlhfcomp.policy.edits import BASE
+from rlhfcomp.samplers.requests import Request
 from rlhfcomp.seeds import seeded
-from tests.support.models import ARCHITECTURES, tiny_model
+from tests.support.models import ARCHITECTURES, tiny_model, tiny_tokenizer
 from tests.support.policies import plain_log_softmax, requests, sample, through_peft, tiny_policy
 
 OTHER_KINDS = {
@@ -42,14 +45,14 @@ def gradients(differentiator, space, replies, edit=BASE, variants=None):
 
 
 def autograd_gradient(model, space, reply):
-    """Of one unpadded pass, in a LoRA that acts from the prompt's last token on."""
+    """Of one unpadded pass, in a LoRA that acts on the prompt's last 17 tokens, but never its first, and the reply."""
     theta = torch.zeros(space.dim, requires_grad=True)
-    on_reply = (torch.arange(len(reply.context) + len(reply.tokens)) >= len(reply.context) - 1)[:, None]
+    acts = (torch.arange(len(reply.context) + len(reply.tokens)) >= max(1, len(reply.context) - 17))[:, None]
     with ExitStack() as hooks:
         for name, change in space.edit(theta).layers.items():
 
             def add(_, inputs, output, change=change):
-                return output + on_reply * (inputs[0] @ change.down.T @ change.up[0].T)
+                return output + acts * (inputs[0] @ change.down.T @ change.up[0].T)
 
             hooks.enter_context(model.get_submodule(name).register_forward_hook(add))
         plain_log_softmax(model, reply)[range(len(reply.tokens)), reply.tokens].sum().backward()
@@ -65,6 +68,22 @@ def test_gradients_are_autograds(architecture):
     differentiator, space, replies = calibrated(architecture)
     assert len({block_of(layer) for layer in space.gates}) == 2
     expected = torch.stack([autograd_gradient(differentiator.policy.model, space, reply) for reply in replies])
+    assert_close_rows(gradients(differentiator, space, replies), expected)
+
+
+@pytest.mark.parametrize("architecture", ["llama", "gpt2", "gemma2"])
+@pytest.mark.parametrize("saved_states", [False, True])
+def test_prompts_of_any_length_share_a_batch(architecture, saved_states):
+    model = tiny_model(architecture, num_hidden_layers=4).requires_grad_(False)
+    policy = tiny_policy(model=model, tokenizer=tiny_tokenizer(chat_template=None, bos=False), max_new_tokens=6)
+    differentiator = Differentiator(LearnedSettings(), policy)
+    asked = [Request(Prompt.from_text("a" + " a" * words), seed) for words in (0, 1, 2, 16, 17, 30) for seed in (0, 1)]
+    replies = sample(policy, asked)
+    assert {1, 2, 3} < {len(reply.context) for reply in replies}
+    assert all(reply.middle for reply in replies) == bool(policy.packed)
+    replies = replies if saved_states else [replace(reply, middle=None) for reply in replies]
+    space = calibrate_space(differentiator, replies, 16, seed=0)
+    expected = torch.stack([autograd_gradient(model, space, reply) for reply in replies])
     assert_close_rows(gradients(differentiator, space, replies), expected)
 
 

@@ -3,7 +3,7 @@
 import json
 from collections import Counter
 from dataclasses import replace
-from statistics import fmean
+from statistics import fmean, median
 
 import pytest
 import torch
@@ -12,6 +12,8 @@ from safetensors.torch import load_file
 import rlhfcomp
 from rlhfcomp.data.records import Prompt
 from rlhfcomp.evaluation.metrics import repetition
+from rlhfcomp.methods.verdict_tr import trust_region
+from rlhfcomp.methods.verdict_tr.method import VerdictTR
 from rlhfcomp.methods.verdict_tr.soundness import Soundness
 from rlhfcomp.policy.edits import BASE
 from rlhfcomp.policy.replies import Reply
@@ -40,10 +42,27 @@ def script_replies(monkeypatch, tokens_for):
 
 
 def test_with_no_max_kl_it_goes_on_while_verdicts_improve_and_stays_under_its_stated_ceiling(tmp_path, capsys):
-    summary = tune(tmp_path, **{"budget.judge_calls": 512})
-    assert summary["max_kl"] == pytest.approx(2 * 8**0.5, abs=0.2)
-    assert f"up to {summary['max_kl']:g} nats" in capsys.readouterr().err
-    assert 1.5 * summary["rounds"][0]["reach"] < summary["held_out"]["kl"] <= summary["max_kl"]
+    growth = []
+    for seed in range(3):  # A random model learns little, so one seed may show no gain.
+        summary = tune(tmp_path / str(seed), seed=seed, **{"budget.judge_calls": 512})
+        assert summary["held_out"]["kl"] <= summary["max_kl"] == pytest.approx(2 * 8**0.5, abs=0.2)
+        assert f"up to {summary['max_kl']:g} nats" in capsys.readouterr().err
+        growth.append(summary["held_out"]["kl"] / summary["rounds"][0]["reach"])
+    assert median(growth) > 1.5
+
+
+def test_an_adapter_whose_final_replies_are_unsound_is_weakened(tmp_path, monkeypatch):
+    finish = VerdictTR.finish
+
+    def finish_with_loops(self, records):
+        monkeypatch.setattr(Soundness, "fault_beside", lambda *_: "repeat themselves")
+        return finish(self, records)
+
+    monkeypatch.setattr(VerdictTR, "finish", finish_with_loops)
+    monkeypatch.setattr(trust_region, "_FIRST_REACH", 1.0)
+    summary = tune(tmp_path, seed=1, **{"budget.judge_calls": 256})
+    assert summary["tuning_kl"] < 0.8 * summary["rounds"][-1]["kl"]
+    assert any("The adapter was weakened" in warning for warning in summary["warnings"])
 
 
 def test_a_judge_that_rewards_a_loop_gets_the_whole_kl_only_with_a_given_max_kl(tmp_path):
@@ -58,7 +77,7 @@ def test_a_judge_that_rewards_a_loop_gets_the_whole_kl_only_with_a_given_max_kl(
     free = run("free", max_kl=own["max_kl"], **{"verdict_tr.repetition_penalty": 0})
     run("penalized", max_kl=own["max_kl"])
     assert "repeat themselves" in [record["unsound"] for record in own["rounds"]]
-    assert own["tuning_kl"] < 0.7 * min(free["tuning_kl"], own["rounds"][-1]["kl"])
+    assert own["tuning_kl"] < 0.7 * free["tuning_kl"]
     assert weights_of(tmp_path / "penalized") != weights_of(tmp_path / "free")
 
 

@@ -159,7 +159,7 @@ def test_along_a_hinted_reply_the_gradient_is_that_of_the_kl_from_the_hinted_mod
     with policy.model.get_submodule(layer).register_forward_hook(lambda _, __, output: outputs.append(output)):
         cross_entropy = -(target * plain_log_softmax(policy.model, reply)).sum()
     [truth] = torch.autograd.grad(-cross_entropy, outputs)
-    torch.testing.assert_close(ours, truth[0, len(reply.context) - 1 : -1], atol=1e-4, rtol=1e-3)
+    torch.testing.assert_close(ours, truth[0, -1 - len(ours) : -1], atol=1e-4, rtol=1e-3)
 
 
 @pytest.mark.parametrize(
