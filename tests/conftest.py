@@ -1,4 +1,5 @@
 import os
+from tempfile import TemporaryDirectory
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -6,6 +7,9 @@ from hypothesis import HealthCheck, settings
 # Set before torch and transformers load. Tiny tensors run fastest on one thread.
 os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# A model in the developer's cache would let a test pass that fails on a clean machine.
+_empty_hub_cache = TemporaryDirectory()
+os.environ["HF_HUB_CACHE"] = _empty_hub_cache.name
 
 settings.register_profile(
     "seeded",

@@ -15,7 +15,7 @@ from rlhfcomp.ablation.whole_runs import WholeRunSweep
 from rlhfcomp.cli.main import main
 from rlhfcomp.config.files import load
 from rlhfcomp.training.recipe import Recipe
-from tests.support.models import PROMPTS, tiny_model, tiny_tokenizer
+from tests.support.models import PROMPTS, save_classifier, tiny_model, tiny_tokenizer
 from tests.support.runs import ROOT, Project
 
 PAGES = sorted(page for folder in (ROOT, ROOT / "docs", ROOT / "examples") for page in folder.glob("*.md"))
@@ -62,6 +62,7 @@ def test_the_commands_for_your_own_model_run(tmp_path, monkeypatch):
     Path("my_prompts.jsonl").write_text("".join(f'{{"prompt": "{prompt}"}}\n' for prompt in PROMPTS))
     Path("new_prompts.txt").write_text("A new prompt\nAnother")
     Path("rewards.py").rename("other.py")
+    save_classifier(tmp_path / load(Recipe, "demo").judge.model, "llama", ["NEGATIVE", "POSITIVE"])
     small = {"tune": ["--data.held_out", "8", "--budget.judge_calls", "32", "--generation.max_new_tokens", "8"]}
     lines = "".join(blocks(ROOT / "docs/tuning.md", "sh")).replace("MY_MODEL", project.model).splitlines()
     assert any(line.startswith("rlhfcomp tune") for line in lines)

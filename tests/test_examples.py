@@ -8,13 +8,11 @@ import sys
 from pathlib import Path
 
 import pytest
-from tokenizers import processors
-from transformers import AutoModelForSequenceClassification
 
 import rlhfcomp
 from rlhfcomp.chat import server
 from rlhfcomp.cli.main import main
-from tests.support.models import PROMPTS, save_tiny_model, tiny_model, tiny_tokenizer
+from tests.support.models import PROMPTS, save_classifier, save_tiny_model
 from tests.support.runs import ROOT, summary_of
 
 EXAMPLES = ROOT / "examples"
@@ -24,16 +22,6 @@ BART = {"encoder_layers": 1, "decoder_layers": 1, "decoder_attention_heads": 4, 
 BART |= {"decoder_ffn_dim": 32, "init_std": 0.3, "eos_token_id": 1}
 # These would install packages, or run this very test.
 NOT_RUN = {"pip install .", "source .venv/bin/activate", "make test"}
-
-
-def save_classifier(folder, architecture, labels, **changes):
-    tokenizer = tiny_tokenizer(None, pad_token="<|turn|>")
-    tokenizer.backend_tokenizer.post_processor = processors.TemplateProcessing(
-        single="<s> $A </s>", pair="<s> $A </s> </s> $B </s>", special_tokens=[("<s>", 0), ("</s>", 1)]
-    )
-    changes |= {"id2label": dict(enumerate(labels)), "pad_token_id": tokenizer.pad_token_id}
-    tiny_model(architecture, 0, AutoModelForSequenceClassification, **changes).save_pretrained(folder)
-    tokenizer.save_pretrained(folder)
 
 
 @pytest.fixture(scope="module")

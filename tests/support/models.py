@@ -4,7 +4,7 @@ from functools import cache
 
 import torch
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors, trainers
-from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
+from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForSequenceClassification, PreTrainedTokenizerFast
 
 CHAT_TEMPLATE = (
     "{{ bos_token }}{% for m in messages %}<|turn|>{{ m.role }}\n{{ m.content }}<|end|>\n{% endfor %}"
@@ -89,3 +89,13 @@ def save_tiny_model(folder, architecture="llama", chat_template=CHAT_TEMPLATE, *
     tiny_model(architecture, **changes).save_pretrained(folder)
     tiny_tokenizer(chat_template).save_pretrained(folder)
     return str(folder)
+
+
+def save_classifier(folder, architecture, labels, **changes):
+    tokenizer = tiny_tokenizer(None, pad_token="<|turn|>")
+    tokenizer.backend_tokenizer.post_processor = processors.TemplateProcessing(
+        single="<s> $A </s>", pair="<s> $A </s> </s> $B </s>", special_tokens=[("<s>", 0), ("</s>", 1)]
+    )
+    changes |= {"id2label": dict(enumerate(labels)), "pad_token_id": tokenizer.pad_token_id}
+    tiny_model(architecture, 0, AutoModelForSequenceClassification, **changes).save_pretrained(folder)
+    tokenizer.save_pretrained(folder)
