@@ -104,7 +104,7 @@ def plot(rows: Sequence[Figures], path: Path) -> None:
     pairs = {key: found for key in sorted(settings) if len(found := _contenders(settings[key])) == 2}
     figure, panel = panels(1)
     figure.set_size_inches(7, 1.2 + 0.45 * len(pairs))
-    for side, name in enumerate(["rlhfcomp", "GRPO, at its best rate"]):
+    for side, name in enumerate(["rlhfcomp", "GRPO, at the best rate tried"]):
         rates = [fmean(row["win_rate"] for row in found[side]) for found in pairs.values()]
         places = [place + 0.38 * side - 0.19 for place in range(len(pairs))]
         bars = panel.barh(places, rates, 0.36, label=name)
