@@ -24,7 +24,7 @@ from rlhfcomp.methods.kl_search import TARGET_SHARE, scale_by_sampling
 from rlhfcomp.methods.settings import VERDICT_TR
 from rlhfcomp.methods.verdict_tr.adapter import calibrate_space
 from rlhfcomp.methods.verdict_tr.belief import Observations
-from rlhfcomp.methods.verdict_tr.gradients import Differentiator
+from rlhfcomp.methods.verdict_tr.gradients import Differentiator, prompt_tokens_for
 from rlhfcomp.methods.verdict_tr.verdicts import SampledVerdicts
 from rlhfcomp.policy.edits import Edit
 from rlhfcomp.progress import say, unwatched
@@ -157,7 +157,7 @@ def _sign_policy_gradient(inputs: Inputs, options: PolicyGradientOptions) -> Edi
     assert isinstance(adapter, LearnedSettings)
     calls = options.prompts_per_step * source.calls_per_prompt
     require_calls(budget, calls, "One step of the policy gradient", [])
-    differentiator = Differentiator(adapter, inputs.policy)
+    differentiator = Differentiator(adapter, inputs.policy, prompt_tokens_for(inputs.settings))
     steps = [Round(number + 1, calls, 0) for number in range(budget // calls)]
     space = calibrate_space(differentiator, source.replies_to_calibrate_on(steps[0]), adapter.gates, inputs.seed)
     theta = torch.zeros(space.dim)

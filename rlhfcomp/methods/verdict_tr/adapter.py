@@ -8,8 +8,8 @@ gradient in Θ then needs no gradient of any weight:
 
     ∂ log π(reply) / ∂Θ = Σ over its tokens of (axesᵀ δ)(gates · input)ᵀ
 
-The sum also covers the end of the prompt, where the adapter can mark what the reply should copy. The LoRA acts on the
-rest of a long prompt too, which only the KL check takes into account.
+The sum may also cover the end of the prompt, where the adapter can mark what the reply should copy. The LoRA acts on
+the rest of a long prompt too, which only the KL check takes into account.
 
 The last layer keeps all its axes, and its first gate is close to 1 everywhere, so it can hold any token bias. For
 long replies its second gate tracks the position. A bias on the stop tokens through these two gates controls where a

@@ -15,6 +15,7 @@ from rlhfcomp.errors import UserError, first_line
 from rlhfcomp.memory import is_out_of_memory
 from rlhfcomp.methods.adapter_settings import LearnedSettings
 from rlhfcomp.methods.readout import LastBlockReadout
+from rlhfcomp.methods.settings import MethodSettings
 from rlhfcomp.methods.verdict_tr.backward_check import require_correct_backward
 from rlhfcomp.models.hooks import Tap, rewriting
 from rlhfcomp.models.layout import ModelLayout, block_of
@@ -29,19 +30,28 @@ Output = TypeVar("Output")
 
 # The constants in this file are choices.
 _BLOCKS = 5
-_PROMPT_TOKENS = 16
-"""The gradient also covers this many of the prompt's last tokens. Each costs as much as a token of the reply."""
+_PROMPT_TOKENS, _CALLS_FOR_PROMPT_TOKENS = 16, 256
+"""Each token of the prompt costs as much as one of the reply. docs/benchmarks.md says how these were chosen."""
 _BACKWARD_MEMORY = 6
 """A backward pass needs about this many times the memory for each token, so its batches are that much smaller."""
 _CPU_ACTIVATION_BYTES = 2**16
 """On a CPU, a backward pass may keep this many bytes for each of `batch_tokens`. By default that is 512 MB."""
 
 
+def prompt_tokens_for(settings: MethodSettings) -> int:
+    """How many of the prompt's last tokens the gradient covers.
+
+    With few wins to learn from, as on a small budget or after a hint, the adapter would learn which prompts had them.
+    """
+    has_many_wins = settings.budget.judge_calls >= _CALLS_FOR_PROMPT_TOKENS and not settings.hints
+    return _PROMPT_TOKENS if has_many_wins and not settings.reads_pairs else 0
+
+
 class Differentiator:
     """It falls back to the last block and forward passes if the model allows no backward pass."""
 
-    def __init__(self, settings: LearnedSettings, policy: Policy) -> None:
-        self.policy, self.layout = policy, ModelLayout.of(policy.model)
+    def __init__(self, settings: LearnedSettings, policy: Policy, prompt_tokens: int = 0) -> None:
+        self.policy, self.layout, self.prompt_tokens = policy, ModelLayout.of(policy.model), prompt_tokens
         projections, middle = self.layout.residual_projections, (len(self.layout.blocks) - 1) // 2
         spread = torch.linspace(middle, len(projections) - 1, _BLOCKS).round().long().tolist()
         blocks = self.layout.block_indices(settings.layers or spread)
@@ -79,17 +89,12 @@ class Differentiator:
             return [summarize(reply, trace) for reply, trace in zip(batch, traces, strict=True)]
 
         with torch.no_grad():
-            return policy.in_batches(work, replies, variants, self._limit, self._prompt_tokens)
+            return policy.in_batches(work, replies, variants, self._limit, self.prompt_tokens)
 
     def positions(self, reply: Reply) -> Tensor:
         """For each row of a layer's trace, its position in the reply. Those of the prompt are negative."""
-        rows = len(self.policy.with_end_of_prompt(reply, self._prompt_tokens).tokens)
+        rows = len(self.policy.with_end_of_prompt(reply, self.prompt_tokens).tokens)
         return torch.arange(len(reply.tokens) - rows, len(reply.tokens))
-
-    @property
-    def _prompt_tokens(self) -> int:
-        """No attention follows the last block's MLP, so what that layer does to the prompt cannot reach the reply."""
-        return 0 if self._forward_only else _PROMPT_TOKENS
 
     def _hidden_grad(self, hidden: Tensor, replies: Sequence[Reply]) -> tuple[Tensor, dict[str, Tensor]]:
         """∂ log π / ∂ hidden, and further entries for the trace.
@@ -119,7 +124,7 @@ class Differentiator:
             outputs[layer] = output.requires_grad_() if torch.is_grad_enabled() else output
             return output
 
-        longer = [policy.with_end_of_prompt(reply, self._prompt_tokens) for reply in replies]
+        longer = [policy.with_end_of_prompt(reply, self.prompt_tokens) for reply in replies]
         in_reply = torch.cat([*map(self.positions, replies)]) >= 0
         with ExitStack() as hooks, torch.enable_grad():
             for layer in self.layers:
@@ -182,7 +187,8 @@ class Differentiator:
             raise UserError(f"Only the last block can be tuned, since {reason}. Leave adapter.layers out.")
         if settings.backward:
             say(f"Tuning the last block alone, with forward passes only, since {reason}.")
-        self.layers, self._forward_only = [self.readout.layer], True
+        # No attention follows that layer, so what it does to the prompt cannot reach the reply.
+        self.layers, self._forward_only, self.prompt_tokens = [self.readout.layer], True, 0
 
 
 def _split(joined: Activations, replies: Sequence[Reply]) -> list[Activations]:

@@ -4,6 +4,7 @@ Distilling minimizes KL(π_hinted ‖ π) at every token of some hinted replies,
 learning rate either. That KL is zero at its minimum, so Polyak's step applies: θ += loss · g / |g|².
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -22,13 +23,17 @@ from rlhfcomp.methods.verdict_tr.verdicts import GROUPS_TO_JUDGE_A_HINT, RoundRe
 from rlhfcomp.policy.context_window import prompts_that_fit
 from rlhfcomp.policy.edits import Edit
 from rlhfcomp.policy.instructions import as_reply_to, with_instruction
-from rlhfcomp.policy.replies import Activations, Reply
+from rlhfcomp.policy.policy import Policy
+from rlhfcomp.policy.replies import Activations, Reply, trace_of
 from rlhfcomp.progress import Advance, advancing, say
 from rlhfcomp.samplers.requests import PromptStream
 from rlhfcomp.seeds import seeded
 
 # The constants in this file are choices.
-DISTILLED_REPLIES, _REPLIES_PER_STEP, _REPLIES_FOR_THE_KL = 96, 4, 32
+DISTILLED_REPLIES, _REPLIES_PER_STEP, _REPLIES_FOR_THE_KL = 120, 4, 32
+_HELD_BACK = 0.2
+"""This share of the replies is kept out of the fit, and chooses among the `_SCALES`."""
+_SCALES = (1.0, 1.25, 1.5, 1.75, 2.0)
 _WIDE_GATES = 128
 _GATE_DAMPING, _AXIS_DAMPING = 1.0, 4.0
 HINT_SHARE = 0.7
@@ -86,11 +91,25 @@ def distil(inputs: Inputs, differentiator: Differentiator, replies: Sequence[Rep
 
 def _fit_lora(differentiator: Differentiator, replies: Sequence[Reply], rank: int, seed: int) -> Edit:
     """A first pass with many gates finds those that the hint needs. A second pass fits the `rank` that are kept."""
+    fitted = round((1 - _HELD_BACK) * len(replies))
+    replies, held_back = replies[:fitted], replies[fitted:]
     with advancing("Distilling the hint", 2 * len(replies), "replies") as advance:
         space = _wide_space(differentiator, replies[: len(replies) // 2], seed)
         theta = _descend(differentiator, space, torch.zeros(space.dim), replies, (1.0, 1.0), advance)
         space, theta = _narrowed(space, theta, rank)
-        return space.edit(_descend(differentiator, space, theta, replies, (0.5, 0.0), advance))
+        edit = space.edit(_descend(differentiator, space, theta, replies, (0.5, 0.0), advance))
+    return _at_best_scale(differentiator.policy, edit, held_back)
+
+
+def _at_best_scale(policy: Policy, edit: Edit, replies: Sequence[Reply]) -> Edit:
+    """Two passes leave the LoRA too weak on new prompts, so it grows for as long as its loss on these replies falls."""
+    teacher, best, least_loss = trace_of(replies, "teacher"), edit, math.inf
+    for scaled in map(edit.scaled, _SCALES):
+        loss = policy.head.kl(teacher, trace_of(policy.teacher_force(replies, scaled), "hidden")).sum().item()
+        if loss >= least_loss:
+            break
+        best, least_loss = scaled, loss
+    return best
 
 
 def _wide_space(differentiator: Differentiator, replies: Sequence[Reply], seed: int) -> LoraSpace:

@@ -16,7 +16,7 @@ from rlhfcomp.methods.kl_search import CHECK_REPLIES, OUT_OF_REACH, TARGET_SHARE
 from rlhfcomp.methods.verdict_tr.adapter import LoraSpace
 from rlhfcomp.methods.verdict_tr.background import in_background
 from rlhfcomp.methods.verdict_tr.belief import Gradient, GradientBelief, Observations, centre, group_sums, least_squares
-from rlhfcomp.methods.verdict_tr.gradients import Differentiator
+from rlhfcomp.methods.verdict_tr.gradients import Differentiator, prompt_tokens_for
 from rlhfcomp.methods.verdict_tr.judge_model import JudgeModel, Prediction
 from rlhfcomp.methods.verdict_tr.soundness import Soundness, less_repetition
 from rlhfcomp.methods.verdict_tr.start import Start, find_start
@@ -89,7 +89,8 @@ class VerdictTR(Method):
         super().__init__(inputs)
         self._settings, adapter = inputs.settings.verdict_tr, inputs.settings.adapter
         assert isinstance(adapter, LearnedSettings)
-        self._differentiator, self._source = Differentiator(adapter, inputs.policy), verdict_source(inputs)
+        self._differentiator = Differentiator(adapter, inputs.policy, prompt_tokens_for(inputs.settings))
+        self._source = verdict_source(inputs)
         self._finds_its_strength = inputs.settings.max_kl is None
 
     def run_round(self, this: Round, rounds_left: int) -> Checkpoint:
@@ -268,12 +269,14 @@ class VerdictTR(Method):
 
     def calibrate(self, plan: Sequence[Round]) -> Checkpoint:
         space, start = find_start(self._inputs, self._differentiator, self._source, plan)
-        return Checkpoint.of({"layers": self._differentiator.layers, **start.record()}, space.tensors())
+        covered = {"layers": self._differentiator.layers, "prompt_tokens": self._differentiator.prompt_tokens}
+        return Checkpoint.of(covered | start.record(), space.tensors())
 
     def restore(self, number: int, checkpoint: Checkpoint) -> None:
         record, tensors, differentiator = checkpoint.record, checkpoint.tensors, self._differentiator
         if number == 0:
             differentiator.layers = record["layers"]  # Before format 4 they did not include attention.
+            differentiator.prompt_tokens = record.get("prompt_tokens", 0)
             device = self._inputs.policy.model.device
             self._space = LoraSpace.from_tensors(tensors, record["layers"], differentiator.changes_cache, device)
             self._start = Start.from_record(record, self._inputs.settings.kl_limit)

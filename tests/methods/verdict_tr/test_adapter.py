@@ -35,7 +35,7 @@ OTHER_KINDS = {
 def calibrated(architecture="llama", model=None, **settings):
     model = model or tiny_model(architecture, **OTHER_KINDS.get(architecture, {}))
     policy = tiny_policy(model=model.requires_grad_(False), max_new_tokens=6)
-    differentiator = Differentiator(LearnedSettings(**settings), policy)
+    differentiator = Differentiator(LearnedSettings(**settings), policy, prompt_tokens=16)
     replies = sample(policy, requests(16))
     return differentiator, calibrate_space(differentiator, replies, settings.get("gates", 16), seed=0), replies[:4]
 
@@ -76,7 +76,7 @@ def test_gradients_are_autograds(architecture):
 def test_prompts_of_any_length_share_a_batch(architecture, saved_states):
     model = tiny_model(architecture, num_hidden_layers=4).requires_grad_(False)
     policy = tiny_policy(model=model, tokenizer=tiny_tokenizer(chat_template=None, bos=False), max_new_tokens=6)
-    differentiator = Differentiator(LearnedSettings(), policy)
+    differentiator = Differentiator(LearnedSettings(), policy, prompt_tokens=16)
     asked = [Request(Prompt.from_text("a" + " a" * words), seed) for words in (0, 1, 2, 16, 17, 30) for seed in (0, 1)]
     replies = sample(policy, asked)
     assert {1, 2, 3} < {len(reply.context) for reply in replies}
@@ -166,7 +166,7 @@ def test_the_directions_for_an_optimizer_are_the_gradients_largest_parts():
 def test_long_replies_get_a_direction_that_favours_stopping_later_in_the_reply(tmp_path):
     policy = tiny_policy(model=tiny_model().requires_grad_(False), max_new_tokens=96)
     replies = sample(policy, requests(32))
-    space = calibrate_space(Differentiator(LearnedSettings(), policy), replies, 16, seed=0)
+    space = calibrate_space(Differentiator(LearnedSettings(), policy, prompt_tokens=16), replies, 16, seed=0)
     tuned = through_peft(policy.model, space.edit(space.token_bias(space.stop_weights / 10, gate=1)), tmp_path)
     change = torch.cat([plain_log_softmax(tuned, reply) - plain_log_softmax(policy.model, reply) for reply in replies])
     late = torch.cat([torch.arange(len(reply.tokens)) >= 32 for reply in replies])

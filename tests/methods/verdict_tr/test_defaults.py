@@ -16,6 +16,7 @@ from rlhfcomp.methods.verdict_tr import trust_region
 from rlhfcomp.methods.verdict_tr.method import VerdictTR
 from rlhfcomp.methods.verdict_tr.soundness import Soundness
 from rlhfcomp.policy.edits import BASE
+from rlhfcomp.policy.policy import Policy
 from rlhfcomp.policy.replies import Reply
 from rlhfcomp.samplers.in_process import InProcessSampler
 from tests.support.models import PROMPTS, tiny_model, tiny_tokenizer
@@ -49,6 +50,23 @@ def test_with_no_max_kl_it_goes_on_while_verdicts_improve_and_stays_under_its_st
         assert f"up to {summary['max_kl']:g} nats" in capsys.readouterr().err
         growth.append(summary["held_out"]["kl"] / summary["rounds"][0]["reach"])
     assert median(growth) > 1.5
+
+
+@pytest.mark.parametrize(
+    ("budgets", "hint", "expected"), [([256], None, 16), ([256], "Total", 0), ([64, 320], None, 0)]
+)
+def test_only_a_run_that_begins_large_and_unhinted_learns_from_prompts(tmp_path, monkeypatch, budgets, hint, expected):
+    covered, extend = set(), Policy.with_end_of_prompt
+
+    def watched(self, reply, tokens):
+        if reply.prompt.text in PROMPTS:  # The start-up check has its own prompt.
+            covered.add(tokens)
+        return extend(self, reply, tokens)
+
+    monkeypatch.setattr(Policy, "with_end_of_prompt", watched)
+    for calls in budgets:
+        tune(tmp_path, **{"budget.judge_calls": calls} | ({"hint": hint} if hint else {}))
+    assert covered == {expected}
 
 
 def test_an_adapter_whose_final_replies_are_unsound_is_weakened(tmp_path, monkeypatch):

@@ -15,11 +15,12 @@ from rlhfcomp.data.records import Prompt
 from rlhfcomp.errors import UserError
 from rlhfcomp.methods.adapter_settings import LearnedSettings
 from rlhfcomp.methods.verdict_tr.gradients import Differentiator
+from rlhfcomp.methods.verdict_tr.hints import _at_best_scale
 from rlhfcomp.policy.batching import pad_left, positions_of
 from rlhfcomp.policy.edits import BASE
 from rlhfcomp.policy.instructions import with_instruction
 from tests.support.models import PROMPTS, tiny_model, tiny_tokenizer
-from tests.support.policies import plain_kl, plain_log_softmax, requests, sample, tiny_policy
+from tests.support.policies import calibrated, direction, plain_kl, plain_log_softmax, requests, sample, tiny_policy
 from tests.support.runs import rows_of, weights_of
 
 MARKS = {"Total": "$", "Question": "?"}
@@ -160,6 +161,18 @@ def test_along_a_hinted_reply_the_gradient_is_that_of_the_kl_from_the_hinted_mod
         cross_entropy = -(target * plain_log_softmax(policy.model, reply)).sum()
     [truth] = torch.autograd.grad(-cross_entropy, outputs)
     torch.testing.assert_close(ours, truth[0, -1 - len(ours) : -1], atol=1e-4, rtol=1e-3)
+
+
+@pytest.mark.parametrize("weakness", [1.0, 1.5, 2.0])
+def test_a_weak_copy_of_the_teacher_is_scaled_up_to_it(weakness):
+    policy = tiny_policy()
+    *_, space = calibrated(policy)
+    teacher = space.edit(direction(space.dim))
+    replies = policy.teacher_force(sample(policy, requests(8)), teacher)
+    shown = [replace(reply, trace={"teacher": reply.trace["hidden"]}) for reply in replies]
+    found = _at_best_scale(policy, teacher.scaled(1 / weakness), shown)
+    for layer, change in teacher.layers.items():
+        torch.testing.assert_close(found.layers[layer].up, change.up)
 
 
 @pytest.mark.parametrize(
