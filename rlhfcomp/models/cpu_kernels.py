@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -15,8 +16,8 @@ from transformers.pytorch_utils import Conv1D
 from rlhfcomp.models.hooks import replacing
 from rlhfcomp.models.linear_layers import shape_of
 
-_MOST_PACKED_BYTES = 2**30
-"""Packed weights are a second copy in memory, so larger models are left as they are. A choice."""
+_MOST_PACKED_BYTES = 640 * 2**20
+"""Packed weights are a second copy in memory, so the layers beyond this size use the original. A choice."""
 _FEWEST_WEIGHTS = 2**16
 """In a smaller layer, the call to oneDNN would cost more than it saves. A choice."""
 _TYPICAL_ROWS = 64
@@ -25,14 +26,18 @@ _MOST_KEYS = 512
 
 
 class PackedWeights:
-    """Linear layers that run in oneDNN, on weights that are laid out for it once and not at every call.
+    """Linear layers that run in oneDNN, forwards and backwards. In float32, torch's own choice can be half as fast.
 
-    The weights are copied at their first use, and must not change afterwards. They get no gradient.
+    The first layers' weights are also laid out for it once, and not at every call. They are copied at their first use,
+    and must not change afterwards. No weight gets a gradient.
     """
 
     def __init__(self, model: PreTrainedModel, *more: nn.Module) -> None:
-        layers = [layer for layer in dict.fromkeys([*model.modules(), *more]) if _can_be_packed(layer)]
-        self._layers = layers if layers and model.get_memory_footprint() <= _MOST_PACKED_BYTES else []
+        self._layers = [layer for layer in dict.fromkeys([*model.modules(), *more]) if _can_be_packed(layer)]
+        totals = accumulate(layer.get_parameter("weight").nbytes for layer in self._layers)
+        self._to_pack = {
+            layer for layer, total in zip(self._layers, totals, strict=True) if total <= _MOST_PACKED_BYTES
+        }
         self._packed: dict[nn.Module, Tensor] = {}
         self._gelus = [module for module in model.modules() if type(module) is NewGELUActivation]
 
@@ -49,21 +54,25 @@ class PackedWeights:
         """One layer's output, whether or not the kernels are applied."""
         return self._forward(layer, inputs) if layer in self._layers else layer(inputs)
 
+    def run_backwards(self, layer: nn.Linear, grads: Tensor) -> Tensor:
+        """The gradient of one layer's inputs, from that of its output."""
+        return _linear(grads, layer.weight.T) if layer in self._layers else grads @ layer.weight
+
     def _forward(self, layer: nn.Module, inputs: Tensor) -> Tensor:
         if not inputs.numel():
             return inputs.new_empty(*inputs.shape[:-1], shape_of(layer)[0])
         weight = layer.get_parameter("weight").detach()
         weight = weight.T if isinstance(layer, Conv1D) else weight
-        if layer not in self._packed:
+        if layer in self._to_pack and layer not in self._packed:
             self._packed[layer] = torch.ops.mkldnn._reorder_linear_weight(weight.contiguous(), _TYPICAL_ROWS)
         product = _PackedLinear.apply if inputs.requires_grad else _PackedLinear.forward
-        return product(inputs, weight, self._packed[layer], layer.bias)
+        return product(inputs, weight, self._packed.get(layer, weight), layer.bias)
 
 
 class _PackedLinear(torch.autograd.Function):
     @staticmethod
     def forward(inputs: Tensor, weight: Tensor, packed: Tensor, bias: Any) -> Tensor:
-        return torch.ops.mkldnn._linear_pointwise(inputs, packed, bias, "none", [], "")
+        return _linear(inputs, packed, bias)
 
     @staticmethod
     def setup_context(context: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -71,7 +80,11 @@ class _PackedLinear(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        return grads[0] @ context.weight, None, None, None
+        return _linear(grads[0], context.weight.T), None, None, None
+
+
+def _linear(inputs: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    return torch.ops.mkldnn._linear_pointwise(inputs, weight, bias, "none", [], "")
 
 
 def packed_weights(model: PreTrainedModel) -> AbstractContextManager[None]:

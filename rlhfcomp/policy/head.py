@@ -127,20 +127,20 @@ class Head:
                 errors = self.squash(logits.float()).softmax(dim=-1).neg_()
                 errors[torch.arange(len(token), device=token.device), token] += 1
                 logits.copy_(self._times_slope(errors, logits))
-            rows.copy_(chunk @ self.projection.weight)
+            rows.copy_(self._hidden_grad(chunk))
         return grads
 
     @torch.no_grad()
     def kl_with_grad(self, teacher_hidden: Tensor, hidden: Tensor) -> tuple[Tensor, Tensor]:
         """For each position, KL(teacher ‖ π) of the next token, and its gradient in `hidden`."""
-        weight = self.projection.weight
-        kl, grads = torch.empty(len(hidden), device=weight.device), torch.empty(hidden.shape, device=weight.device)
+        device = self.projection.weight.device
+        kl, grads = torch.empty(len(hidden), device=device), torch.empty(hidden.shape, device=device)
         for teacher, states, kl_rows, grad_rows in self.chunks(teacher_hidden, hidden, kl, grads):
             for logits, target, own_kl in self._slices(chunk := self._logits(states), self._logits(teacher), kl_rows):
                 own_kl.copy_(self._divergence(self._log_softmax(target), logits))
                 errors = self.squash(logits.float()).softmax(dim=-1) - self.squash(target.float()).softmax(dim=-1)
                 logits.copy_(self._times_slope(errors, logits))
-            grad_rows.copy_(chunk @ weight)
+            grad_rows.copy_(self._hidden_grad(chunk))
         return kl, grads
 
     @torch.no_grad()
@@ -158,6 +158,10 @@ class Head:
         """The logits before `squash`, in the model's precision."""
         hidden = hidden.to(self.projection.weight)
         return self.kernels.run(self.projection, hidden) if self.kernels else self.projection(hidden)
+
+    def _hidden_grad(self, logit_grad: Tensor) -> Tensor:
+        projection, kernels = self.projection, self.kernels
+        return kernels.run_backwards(projection, logit_grad) if kernels else logit_grad @ projection.weight
 
     def _slices(self, logits: Tensor, *per_token: Tensor) -> Iterator[tuple[Tensor, ...]]:
         rows = max(1, _CPU_CACHE_LOGITS * torch.get_num_threads() // logits.shape[1]) if logits.is_cpu else LOGIT_ROWS

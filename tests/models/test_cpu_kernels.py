@@ -23,7 +23,9 @@ def tiny_layers_are_packed(monkeypatch):
 
 @packs_float32
 @pytest.mark.parametrize("architecture", ["llama", "gpt2"])
-def test_packed_float32_layers_pass_the_plain_gradient(architecture):
+@pytest.mark.parametrize("packed_bytes", [0, 10_000, 2**30])
+def test_float32_layers_pass_the_plain_gradient_however_many_are_packed(architecture, packed_bytes, monkeypatch):
+    monkeypatch.setattr(cpu_kernels, "_MOST_PACKED_BYTES", packed_bytes)
     model = tiny_model(architecture).requires_grad_(False)
 
     def gradient(kernels):
