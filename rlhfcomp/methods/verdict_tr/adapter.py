@@ -30,7 +30,7 @@ from rlhfcomp.methods.verdict_tr.gradients import Differentiator
 from rlhfcomp.models.hooks import Tap, recording, skipping
 from rlhfcomp.policy.edits import BASE, Edit, LowRank
 from rlhfcomp.policy.policy import Policy
-from rlhfcomp.policy.replies import Activations, Reply, evenly_spaced, lengths_of, replies_with, tokens_of
+from rlhfcomp.policy.replies import Activations, Reply, evenly_spaced, lengths_of, replies_with, tokens_of, trace_of
 from rlhfcomp.seeds import seeded
 
 # The constants in this file are choices, made on the judges in benchmarks/preferences/development.py.
@@ -47,6 +47,8 @@ _LONG_REPLY = 64
 """The mean number of tokens from which the adapter steers where replies end."""
 _MIN_RANK_TO_STEER_ENDING = 4
 """The ending takes two gates, and a hint may take half of all the gates."""
+_TOKENS_FOR_THE_POSITION = 8192
+"""On SmolLM2, the position gate's correlation with the truth was 0.55 from 8 long replies, and 0.78 from 32."""
 _POSITION_OFFSET = 16
 """This keeps a reply's first few tokens from dominating the logarithm of the position."""
 
@@ -134,16 +136,15 @@ def calibrate_space(
         readout = None
     are_long = lengths_of(replies).float().mean() >= _LONG_REPLY
     steers_ending = readout and policy.template.stop_ids and are_long and rank >= _MIN_RANK_TO_STEER_ENDING
-    replies = evenly_spaced(replies, replies_with(_TOKENS_TO_READ, replies, _LEAST_REPLIES_TO_READ, len(replies)))
+    some = evenly_spaced(replies, replies_with(_TOKENS_TO_READ, replies, _LEAST_REPLIES_TO_READ, len(replies)))
     gates, axes, origin = {}, {}, {}
-    for layer, inputs, grads in activations(differentiator, replies, hint):
+    for layer, inputs, grads in activations(differentiator, some, hint):
         holds_bias = readout is not None and layer == readout.layer
         generator = seeded(seed, "learned", layer)
         gates[layer] = _principal_gates(inputs, rank, holds_bias, generator)
-        axes[layer] = fit_axes(grads, holds_bias, generator)
+        axes[layer] = _principal_axes(grads, holds_bias, generator)
         if holds_bias and steers_ending:
-            positions = torch.cat([differentiator.positions(reply)[:: _stride(replies)] for reply in replies])
-            gates[layer] = _with_position_gate(gates[layer], inputs, positions)
+            gates[layer] = _with_second_gate(gates[layer], _position_gate(policy, layer, replies, hint), inputs)
         if change := hint.layers.get(layer):
             gates[layer], origin[layer] = _with_gates_of(change, gates[layer], inputs)
         axes[layer] = with_unit_energy(axes[layer], gates[layer], inputs, grads)
@@ -200,10 +201,10 @@ def _principal_gates(inputs: Tensor, count: int, with_constant: bool, generator:
     return torch.cat([constant * sizes[0] / (inputs @ constant.T).norm(), gates[:-1]])
 
 
-def fit_axes(grads: Tensor, whole: bool, generator: torch.Generator, damping: float = _DAMPING) -> Tensor:
+def _principal_axes(grads: Tensor, whole: bool, generator: torch.Generator) -> Tensor:
     """(outputs, width): the principal axes of δ, partly whitened. With `whole`, the width is that of the outputs."""
     _, sizes, rows = truncated_svd(grads, _WIDTH, generator)
-    rows, damping = fix_signs(rows.T).T, damping * grads.square().sum().item() / grads.shape[1]
+    rows, damping = fix_signs(rows.T).T, _DAMPING * grads.square().sum().item() / grads.shape[1]
     axes = rows.T * (damping / (sizes.square() + damping)).sqrt()
     return torch.eye(len(axes), device=axes.device) + (axes - rows.T) @ rows if whole else axes
 
@@ -221,12 +222,18 @@ def _with_gates_of(change: LowRank, gates: Tensor, inputs: Tensor) -> tuple[Tens
     return torch.cat([gates[:kept], change.down * scales[:, None]]), pad(change.up[0] / scales, (kept, 0))
 
 
-def _with_position_gate(gates: Tensor, inputs: Tensor, positions: Tensor) -> Tensor:
-    """Insert a second gate that tracks the token's position in its reply, and is as strong as the first gate."""
-    targets = (positions.clamp(min=0) + _POSITION_OFFSET).log().to(inputs)[:, None]
-    gate = ridge_regression(inputs, targets - targets.mean())
-    gate *= (inputs @ gates[0]).norm() / (inputs @ gate.T).norm()
-    return torch.cat([gates[:1], gate, gates[1:-1]])
+def _position_gate(policy: Policy, layer: str, replies: Sequence[Reply], edit: Edit) -> Tensor:
+    """(1, inputs): a gate that tracks the logarithm of a token's position in its reply."""
+    some = evenly_spaced(replies, replies_with(_TOKENS_FOR_THE_POSITION, replies, 1, len(replies)))
+    inputs = trace_of(policy.teacher_force(some, edit, {"input": Tap(layer, "input")}), "input").float()
+    targets = torch.cat([torch.arange(len(reply.tokens)) + _POSITION_OFFSET for reply in some]).log()[:, None]
+    return ridge_regression(inputs, targets - targets.mean())
+
+
+def _with_second_gate(gates: Tensor, gate: Tensor, inputs: Tensor) -> Tensor:
+    """Insert `gate`, as strong as the first gate. The last one makes room for it."""
+    gate = gate.to(gates)
+    return torch.cat([gates[:1], gate * (inputs @ gates[0]).norm() / (inputs @ gate.T).norm(), gates[1:-1]])
 
 
 def _stop_weights(policy: Policy, replies: Sequence[Reply]) -> Tensor:

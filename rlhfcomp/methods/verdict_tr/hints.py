@@ -1,43 +1,74 @@
-"""Hints: the first round's verdicts say which to keep, and those are distilled into a LoRA that needs no prompt.
+"""Hints: the first round's verdicts say which to keep, and those make a teacher for the adapter.
 
-Distilling minimizes KL(π_hinted ‖ π) at every token of some hinted replies, which takes no judge call. It has no
-learning rate either. That KL is zero at its minimum, so Polyak's step applies: θ += loss · g / |g|².
+A model obeys a hint only some of the time, so the teacher is helped in two ways. A chat model sees the hinted replies
+that won, as earlier turns. And the hint's effect is amplified, as in classifier-free guidance:
+
+    teacher's logits = hinted + guidance · (hinted - plain)
 """
 
-import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
-from torch import Tensor
 
-from rlhfcomp import distributed
-from rlhfcomp.methods.interface import Inputs
-from rlhfcomp.methods.kl_search import TARGET_SHARE, scale_by_sampling
-from rlhfcomp.methods.linalg import fix_signs, truncated_svd
-from rlhfcomp.methods.verdict_tr.adapter import LoraSpace, activations, fit_axes, with_unit_energy
+from rlhfcomp.data.records import Message, Prompt
 from rlhfcomp.methods.verdict_tr.belief import advantages_of
-from rlhfcomp.methods.verdict_tr.gradients import Differentiator
 from rlhfcomp.methods.verdict_tr.trust_region import StepTest
 from rlhfcomp.methods.verdict_tr.verdicts import GROUPS_TO_JUDGE_A_HINT, RoundReplies, Verdicts
 from rlhfcomp.policy.context_window import prompts_that_fit
-from rlhfcomp.policy.edits import Edit
-from rlhfcomp.policy.instructions import as_reply_to, with_instruction
+from rlhfcomp.policy.instructions import with_instruction
 from rlhfcomp.policy.policy import Policy
-from rlhfcomp.policy.replies import Activations, Reply, trace_of
-from rlhfcomp.progress import Advance, advancing, say
-from rlhfcomp.samplers.requests import PromptStream
-from rlhfcomp.seeds import seeded
+from rlhfcomp.policy.replies import Reply, full_length
+from rlhfcomp.progress import say
 
-# The constants in this file are choices.
-DISTILLED_REPLIES, _REPLIES_PER_STEP, _REPLIES_FOR_THE_KL = 120, 4, 32
-_HELD_BACK = 0.2
-"""This share of the replies is kept out of the fit, and chooses among the `_SCALES`."""
-_SCALES = (1.0, 1.25, 1.5, 1.75, 2.0)
-_WIDE_GATES = 128
-_GATE_DAMPING, _AXIS_DAMPING = 1.0, 4.0
-HINT_SHARE = 0.7
-"""A hint may take this share of a given `max_kl`. The rest is left for the verdicts to improve on it."""
+# The constants in this file are choices, made on hints for SmolLM2, GPT-2 and Qwen that the benchmark does not report.
+_GUIDANCE = 0.3
+"""At 1, replies began to loop."""
+_MOST_EXAMPLES, _MOST_EXAMPLE_TOKENS = 4, 512
+
+
+@dataclass(frozen=True)
+class Teacher:
+    policy: Policy
+    instruction: str
+    guidance: float = 0.0
+    examples: tuple[Message, ...] = ()
+
+    @classmethod
+    def from_trial(
+        cls, policy: Policy, hints: Sequence[str], kept: Sequence[str], drawn: RoundReplies, verdicts: Verdicts
+    ) -> Self:
+        """The kept hints form one instruction. It gets no help if their replies lost more often than they won."""
+        _, advantages = advantages_of(verdicts, len(drawn.replies))
+        hinted = [place for place, number in enumerate(drawn.hints) if number and hints[number - 1] in kept]
+        if advantages[hinted].sum() < 0:
+            return cls(policy, "\n".join(kept))
+        winners = [drawn.replies[i] for i in sorted(hinted, key=lambda i: -advantages[i]) if advantages[i] > 0]
+        return cls(policy, "\n".join(kept), _GUIDANCE, _as_turns(policy, winners) if policy.template.is_chat else ())
+
+    def prompt_for(self, prompt: Prompt) -> Prompt:
+        """The examples are left out where the model's window has no room for them."""
+        system, *turns = (told := with_instruction(self.policy, prompt, self.instruction)).messages
+        with_examples = replace(told, messages=(system, *self.examples, *turns))
+        return with_examples if prompts_that_fit(self.policy, [with_examples]) else told
+
+    def reading(self, replies: Sequence[Reply]) -> list[Reply]:
+        """The same replies, with the traces that they have under the instruction."""
+        told = [replace(reply, context=self.policy.context_of(self.prompt_for(reply.prompt))) for reply in replies]
+        traced = self.policy.teacher_force(told)
+        return [replace(reply, trace=read.trace) for reply, read in zip(replies, traced, strict=True)]
+
+    def guiding(self, replies: Sequence[Reply]) -> list[Reply]:
+        """Replies that were traced under the instruction get the final states of the `teacher` and the `plain` model.
+
+        Logits are linear in those states, so guidance can be applied to the states.
+        """
+        guided = []
+        for reply, read in zip(replies, self.policy.teacher_force(replies), strict=True):
+            hinted, plain = reply.trace["hidden"].float(), read.trace["hidden"].float()
+            guided.append(replace(reply, trace={"teacher": hinted + self.guidance * (hinted - plain), "plain": plain}))
+        return guided
 
 
 def try_hints(hints: Sequence[str], drawn: RoundReplies, verdicts: Verdicts) -> tuple[dict[str, float], list[str]]:
@@ -58,99 +89,13 @@ def try_hints(hints: Sequence[str], drawn: RoundReplies, verdicts: Verdicts) -> 
     return win_rates, [hint for hint in hints if hint not in dropped]
 
 
-def hinted_replies(inputs: Inputs, instruction: str) -> list[Reply]:
-    """Replies written under the instruction, as answers to the plain prompts. `teacher` is the writer's states."""
-    policy = inputs.policy
-    prompts = [p for p in inputs.prompts if prompts_that_fit(policy, [with_instruction(policy, p, instruction)])]
-    requests = PromptStream(prompts, inputs.seed, "distil").first(DISTILLED_REPLIES if prompts else 0)
-    told = [replace(request, prompt=with_instruction(policy, request.prompt, instruction)) for request in requests]
-    with advancing("Writing replies under the hint", len(told), "replies") as advance:
-        replies = inputs.sampler.sample(told, taps={}, advance=advance) if told else []
-    return [
-        replace(as_reply_to(policy, request.prompt, reply), trace={"teacher": reply.trace["hidden"]})
-        for request, reply in zip(requests, replies, strict=True)
-    ]
-
-
-def distil(inputs: Inputs, differentiator: Differentiator, replies: Sequence[Reply], rank: int) -> tuple[Edit, float]:
-    """The hint as an edit, and its KL from the base model. It is weakened if `max_kl` has no room for all of it."""
-    some = [replace(reply, trace={"hidden": reply.trace["teacher"]}) for reply in replies[:_REPLIES_FOR_THE_KL]]
-    kl, max_kl = inputs.policy.kl_from_base(some).mean().item(), inputs.settings.max_kl
-    # Each step needs the one before, and is too small to share, so one process takes them all.
-    hint = distributed.on_main(lambda: _fit_lora(differentiator, replies, rank, inputs.seed).to("cpu"))
-    hint = hint.to(inputs.policy.model.device)
-    if max_kl is None or kl <= (target := HINT_SHARE * TARGET_SHARE * max_kl):
-        return hint, kl
-    say(
-        f"The hint moves the model by {kl:.1f} nats, so max_kl ({max_kl:g}) holds only a part of it. "
-        "Leave max_kl out to keep all of it."
-    )
-    scale, kl = scale_by_sampling(inputs, hint.scaled, max_kl, target_kl=target, replies=DISTILLED_REPLIES // 2)
-    return hint.scaled(scale), kl
-
-
-def _fit_lora(differentiator: Differentiator, replies: Sequence[Reply], rank: int, seed: int) -> Edit:
-    """A first pass with many gates finds those that the hint needs. A second pass fits the `rank` that are kept."""
-    fitted = round((1 - _HELD_BACK) * len(replies))
-    replies, held_back = replies[:fitted], replies[fitted:]
-    with advancing("Distilling the hint", 2 * len(replies), "replies") as advance:
-        space = _wide_space(differentiator, replies[: len(replies) // 2], seed)
-        theta = _descend(differentiator, space, torch.zeros(space.dim), replies, (1.0, 1.0), advance)
-        space, theta = _narrowed(space, theta, rank)
-        edit = space.edit(_descend(differentiator, space, theta, replies, (0.5, 0.0), advance))
-    return _at_best_scale(differentiator.policy, edit, held_back)
-
-
-def _at_best_scale(policy: Policy, edit: Edit, replies: Sequence[Reply]) -> Edit:
-    """Two passes leave the LoRA too weak on new prompts, so it grows for as long as its loss on these replies falls."""
-    teacher, best, least_loss = trace_of(replies, "teacher"), edit, math.inf
-    for scaled in map(edit.scaled, _SCALES):
-        loss = policy.head.kl(teacher, trace_of(policy.teacher_force(replies, scaled), "hidden")).sum().item()
-        if loss >= least_loss:
-            break
-        best, least_loss = scaled, loss
-    return best
-
-
-def _wide_space(differentiator: Differentiator, replies: Sequence[Reply], seed: int) -> LoraSpace:
-    """Gates and axes are whitened, so that a gradient step comes close to a Gauss-Newton step."""
-    gates, axes = {}, {}
-    for layer, inputs, grads in activations(differentiator, replies):
-        generator = seeded(seed, "distil", layer)
-        _, sizes, rows = truncated_svd(inputs, _WIDE_GATES, generator)
-        damping = _GATE_DAMPING * sizes[-1].clamp(min=sizes[0] / 100) ** 2
-        gates[layer] = fix_signs(rows.T).T * (sizes**2 + damping).rsqrt()[:, None]
-        axes[layer] = with_unit_energy(fit_axes(grads, True, generator, _AXIS_DAMPING), gates[layer], inputs, grads)
-    return LoraSpace(gates, axes, differentiator.changes_cache, final_gain=None)
-
-
-def _descend(
-    differentiator: Differentiator,
-    space: LoraSpace,
-    theta: Tensor,
-    replies: Sequence[Reply],
-    shares: tuple[float, float],
-    advance: Advance,
-) -> Tensor:
-    """One pass over the replies. The step size moves linearly between these two shares of Polyak's."""
-
-    def loss_and_gradient(_: Reply, trace: Activations) -> tuple[float, Tensor]:
-        return trace["kl"].sum().item(), space.gradient(trace).cpu()
-
-    for start in range(0, len(replies), _REPLIES_PER_STEP):
-        batch = replies[start : start + _REPLIES_PER_STEP]
-        losses, gradients = zip(
-            *differentiator.differentiate(batch, space.edit(theta), loss_and_gradient, advance=advance), strict=True
-        )
-        downhill = torch.stack(gradients).sum(dim=0)
-        share = shares[0] + (shares[1] - shares[0]) * start / len(replies)
-        theta = theta + share * max(0.0, sum(losses)) * downhill / downhill.square().sum().clamp(min=1e-20)
-    return theta
-
-
-def _narrowed(space: LoraSpace, theta: Tensor, rank: int) -> tuple[LoraSpace, Tensor]:
-    """The nearest LoRA of that rank, in a space with its own gates."""
-    cores = {layer: core[0].cpu() for layer, core in space.cores(theta[None]).items()}
-    kept = {layer: fix_signs(torch.linalg.svd(core, False).Vh[:rank].T) for layer, core in cores.items()}
-    gates = {layer: kept[layer].T.to(wide) @ wide for layer, wide in space.gates.items()}
-    return replace(space, gates=gates), torch.cat([(cores[layer] @ kept[layer]).flatten() for layer in cores])
+def _as_turns(policy: Policy, winners: Sequence[Reply]) -> tuple[Message, ...]:
+    """The first few winners with their prompts, one for each prompt. A reply that was cut off is no example."""
+    examples: dict[Prompt, Reply] = {}
+    tokens = 0
+    for reply in winners:
+        is_usable = policy.template.has_ended(reply.tokens) and not reply.prompt.tools and reply.prompt not in examples
+        if is_usable and len(examples) < _MOST_EXAMPLES and tokens + full_length(reply) <= _MOST_EXAMPLE_TOKENS:
+            examples[reply.prompt], tokens = reply, tokens + full_length(reply)
+    turns = (turn for prompt, reply in examples.items() for turn in prompt.with_reply(reply.text).messages)
+    return tuple(turn for turn in turns if turn.role != "system")

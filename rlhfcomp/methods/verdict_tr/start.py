@@ -1,26 +1,26 @@
 """Where tuning starts: at the base model or at a distilled hint, with the adapter's coordinates and its KL limit."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
 from tqdm import tqdm
 
 from rlhfcomp.methods.interface import Inputs, Round
 from rlhfcomp.methods.kl_search import CHECK_REPLIES
-from rlhfcomp.methods.verdict_tr import hints
 from rlhfcomp.methods.verdict_tr.adapter import LoraSpace, calibrate_space
+from rlhfcomp.methods.verdict_tr.distilling import DISTILLED_REPLIES, HINT_SHARE, distil
 from rlhfcomp.methods.verdict_tr.gradients import Differentiator
+from rlhfcomp.methods.verdict_tr.hints import Teacher, try_hints
 from rlhfcomp.methods.verdict_tr.soundness import Soundness
 from rlhfcomp.methods.verdict_tr.trust_region import default_ceiling
-from rlhfcomp.methods.verdict_tr.verdicts import CALIBRATION_REPLIES, RoundReplies, VerdictSource
+from rlhfcomp.methods.verdict_tr.verdicts import RoundReplies, VerdictSource
 from rlhfcomp.policy.edits import BASE
 from rlhfcomp.progress import say
 
 _HINT_HEADROOM = 1.5
-"""A choice. With no `max_kl`, a hint raises the ceiling by this multiple of its KL. The model obeys a system prompt
-only some of the time, and obeying it every time takes more KL."""
+"""A choice. With no `max_kl`, a hint raises the ceiling by this multiple of its KL. That KL is only an estimate, and
+obeying the hint every time takes more."""
 
 
 @dataclass(frozen=True)
@@ -50,37 +50,38 @@ def find_start(
     settings, first = inputs.settings, plan[0]
     rates: dict[str, float] = {}
     kept: list[str] = []
+    rank, hint = settings.adapter.known_rank, None
     if drawn := source.sample_early(first):
         _say_how_long(inputs, plan, drawn)
-        if settings.hints:  # The first round will find these verdicts in the log.
-            rates, kept = hints.try_hints(settings.hints, drawn, source.verdicts(first, 0, drawn))
-    rank = settings.adapter.known_rank
-    with inputs.clock("distilling") if kept else nullcontext():
-        shown = hints.hinted_replies(inputs, "\n".join(kept)) if kept else []
-        hint, hint_kl = hints.distil(inputs, differentiator, shown, -(-rank // 2)) if shown else (BASE, 0.0)
-    replies = [replace(reply, trace={}) for reply in shown] or source.replies_to_calibrate_on(first)
+    if drawn and settings.hints:
+        verdicts = source.verdicts(first, 0, drawn)  # The first round will find these in the log.
+        rates, kept = try_hints(settings.hints, drawn, verdicts)
+        if kept:
+            teacher = Teacher.from_trial(inputs.policy, settings.hints, kept, drawn, verdicts)
+            with inputs.clock("distilling"):
+                hint = distil(inputs, differentiator, teacher, -(-rank // 2))
+    replies, hint_kl = (hint.replies, hint.kl) if hint else (source.replies_to_calibrate_on(first), 0.0)
     with inputs.clock("calibrating"):
-        space = calibrate_space(
-            differentiator, replies[:CALIBRATION_REPLIES] if shown else replies, rank, inputs.seed, hint
-        )
+        space = calibrate_space(differentiator, replies, rank, inputs.seed, hint.edit if hint else BASE)
 
     if (max_kl := settings.max_kl) is None:
         allowance = default_ceiling(replies)
         max_kl = round(allowance + _HINT_HEADROOM * hint_kl, 1)
         say(
             f"No max_kl was given, so tuning goes on while verdicts improve and the text stays sound, "
-            f"up to {max_kl:g} nats per reply{', which allows for the hint' * bool(shown)}."
+            f"up to {max_kl:g} nats per reply{', which allows for the hint' * bool(hint)}."
         )
     else:
-        allowance = max(max_kl - hint_kl, (1 - hints.HINT_SHARE) * max_kl)
-    return space, Start(max_kl, allowance, Soundness.of(replies) if source.samples else None, rates, kept)
+        allowance = max(max_kl - hint_kl, (1 - HINT_SHARE) * max_kl)
+    text = hint.text if hint else Soundness.of(replies) if source.samples else None
+    return space, Start(max_kl, allowance, text, rates, kept)
 
 
 def _say_how_long(inputs: Inputs, plan: Sequence[Round], first: RoundReplies) -> None:
     """Extrapolate from the first round's sampling time. Reading a reply back costs about as much as writing it."""
     replies_per_call, hint_count = len(first.judged) / plan[0].judge_calls, len(inputs.settings.hints)
     tuning = sum(replies_per_call * planned.judge_calls + planned.extra_replies for planned in plan)
-    checking = CHECK_REPLIES + 2 * hints.DISTILLED_REPLIES * bool(hint_count)
+    checking = CHECK_REPLIES + 2 * DISTILLED_REPLIES * bool(hint_count)
     evaluating = inputs.held_out_count * (2 + hint_count)
     per_reply = inputs.clock.read().get("sampling", 0.0) / len(first.replies)
     seconds = per_reply * (2 * (tuning + checking) + 1.5 * evaluating)

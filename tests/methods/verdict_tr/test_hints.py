@@ -13,33 +13,42 @@ from peft import PeftModel
 import rlhfcomp
 from rlhfcomp.data.records import Prompt
 from rlhfcomp.errors import UserError
+from rlhfcomp.judges.protocol import Verdict
 from rlhfcomp.methods.adapter_settings import LearnedSettings
 from rlhfcomp.methods.verdict_tr.gradients import Differentiator
-from rlhfcomp.methods.verdict_tr.hints import _at_best_scale
+from rlhfcomp.methods.verdict_tr.hints import Teacher
+from rlhfcomp.methods.verdict_tr.verdicts import RoundReplies
 from rlhfcomp.policy.batching import pad_left, positions_of
 from rlhfcomp.policy.edits import BASE
 from rlhfcomp.policy.instructions import with_instruction
 from tests.support.models import PROMPTS, tiny_model, tiny_tokenizer
-from tests.support.policies import calibrated, direction, plain_kl, plain_log_softmax, requests, sample, tiny_policy
+from tests.support.policies import plain_kl, plain_log_softmax, requests, sample, tiny_policy
 from tests.support.runs import rows_of, weights_of
 
 MARKS = {"Total": "$", "Question": "?"}
 """Under each hint a reply ends with its mark, and under none with a full stop, but for rare slips."""
 WORDS = [" cat", " dog", " tree", " day", " home", " play"]
-MAX_KL = 6
+MAX_KL = 9
 
 
-@pytest.fixture(scope="module")
-def obedient():
+def trained(obedience):
     model, coin = tiny_model(initializer_range=0.05, hidden_size=48), random.Random(0)
     policy = tiny_policy(model=model)
     encode = policy.template.tokenizer.encode
 
+    def exchange(hint):
+        obeyed = hint if coin.random() < obedience else None
+        mark = MARKS.get(obeyed, "$" if coin.random() < 0.005 else ".")
+        return Prompt.from_text(coin.choice(PROMPTS)), "".join(coin.choices(WORDS, k=3)) + mark
+
     def example():
-        prompt, hint = Prompt.from_text(coin.choice(PROMPTS)), coin.choice([None, *MARKS])
-        context = policy.context_of(with_instruction(policy, prompt, hint) if hint else prompt)
-        text = "".join(coin.choices(WORDS, k=3)) + MARKS.get(hint, "$" if coin.random() < 0.01 else ".")
-        return context, (*encode(text, add_special_tokens=False), 3)
+        """As in a real chat model's training, some hinted prompts follow earlier turns."""
+        prompt, text = exchange(hint := coin.choice([None, *MARKS]))
+        if hint:
+            earlier = [exchange(hint) for _ in range(coin.choice([0, 0, 4]))]
+            turns = tuple(turn for asked, answer in earlier for turn in asked.with_reply(answer).messages)
+            prompt = Teacher(policy, hint, examples=turns).prompt_for(prompt)
+        return policy.context_of(prompt), (*encode(text, add_special_tokens=False), 3)
 
     optimizer = torch.optim.Adam(model.parameters(), lr=0.01)
     for _ in range(150):
@@ -50,6 +59,11 @@ def obedient():
         optimizer.step()
         optimizer.zero_grad()
     return model.requires_grad_(False)
+
+
+@pytest.fixture(scope="module")
+def obedient():
+    return trained(obedience=1)
 
 
 def tune(model, folder, seen=None, **keys):
@@ -163,16 +177,45 @@ def test_along_a_hinted_reply_the_gradient_is_that_of_the_kl_from_the_hinted_mod
     torch.testing.assert_close(ours, truth[0, -1 - len(ours) : -1], atol=1e-4, rtol=1e-3)
 
 
-@pytest.mark.parametrize("weakness", [1.0, 1.5, 2.0])
-def test_a_weak_copy_of_the_teacher_is_scaled_up_to_it(weakness):
+@pytest.mark.parametrize("guidance", [0.0, 0.3, 1.0])
+def test_the_teacher_is_the_hinted_model_with_classifier_free_guidance(guidance):
     policy = tiny_policy()
-    *_, space = calibrated(policy)
-    teacher = space.edit(direction(space.dim))
-    replies = policy.teacher_force(sample(policy, requests(8)), teacher)
-    shown = [replace(reply, trace={"teacher": reply.trace["hidden"]}) for reply in replies]
-    found = _at_best_scale(policy, teacher.scaled(1 / weakness), shown)
-    for layer, change in teacher.layers.items():
-        torch.testing.assert_close(found.layers[layer].up, change.up)
+    [reply] = sample(policy, requests(1))
+    told = replace(reply, context=policy.context_of(with_instruction(policy, reply.prompt, "Total")))
+    [shown] = (teacher := Teacher(policy, "Total", guidance)).guiding(teacher.reading([reply]))
+    hinted, plain = (plain_log_softmax(policy.model, one).detach() for one in (told, reply))
+    truth = (hinted + guidance * (hinted - plain)).softmax(dim=-1)
+    torch.testing.assert_close(policy.head.distribution(shown.trace["teacher"])[1], truth.float(), atol=1e-5, rtol=1e-3)
+
+
+def test_a_hint_that_is_obeyed_at_times_is_amplified(tmp_path):
+    policy = tiny_policy(model=(model := trained(obedience=0.7)), max_new_tokens=16)
+    told = [replace(one, prompt=with_instruction(policy, one.prompt, "Total")) for one in requests(128)]
+    obeyed = sum(reply.text.endswith("$") for reply in sample(policy, told)) / len(told)
+    tune(model, tmp_path, judge=lambda replies: [0] * len(replies), hint="Total", **{"budget.judge_calls": 8})
+    assert 0.3 < obeyed < 0.7
+    assert share_with_a_dollar(merged(model, tmp_path))[0] > obeyed + 0.15
+
+
+@pytest.mark.parametrize("hinted_reply_wins", [True, False])
+def test_the_teacher_sees_the_finished_winners_of_a_hint_that_did_not_lose(hinted_reply_wins):
+    policy = tiny_policy()
+    encode = policy.template.tokenizer.encode
+    # Each prompt has a plain reply and then a hinted one. The second hinted reply is cut off, and the third ties.
+    written = [(PROMPTS[place // 2], word, place != 3) for place, word in enumerate(WORDS)]
+    replies = [
+        policy.reply_of(Prompt.from_text(prompt), (*encode(word, add_special_tokens=False), *[3] * ends))
+        for prompt, word, ends in written
+    ]
+    drawn = RoundReplies(replies, 2, [0] * 6, [0, 1] * 3, range(3))
+    verdict = Verdict.SECOND if hinted_reply_wins else Verdict.FIRST
+    verdicts = [(0, 1, verdict), (2, 3, verdict), (4, 5, Verdict.TIE)]
+
+    teacher = Teacher.from_trial(policy, ["Total"], ["Total"], drawn, verdicts)
+    turns = [(turn.role, turn.content.strip()) for turn in teacher.prompt_for(Prompt.from_text("Next")).messages]
+    examples = [("user", PROMPTS[0]), ("assistant", "dog")] * hinted_reply_wins
+    assert turns == [("system", "Total"), *examples, ("user", "Next")]
+    assert bool(teacher.guidance) == hinted_reply_wins
 
 
 @pytest.mark.parametrize(
