@@ -10,7 +10,7 @@ from typing import Any
 
 from rlhfcomp.errors import UserError
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 
 def check_version(record: Mapping[str, Any], path: Path) -> None:

@@ -12,7 +12,7 @@ from tests.compatibility.test_format_3 import in_a_copy
 from tests.support.runs import summary_of
 
 
-@pytest.mark.parametrize(("version", "checkpoints"), [(4, 0), (4, 2), (5, 1)])
+@pytest.mark.parametrize(("version", "checkpoints"), [(4, 0), (4, 2), (5, 1), (6, 1)])
 def test_it_resumes_with_no_verdict_paid_twice(version, checkpoints, tmp_path, monkeypatch, capsys):
     run = in_a_copy(version, tmp_path, monkeypatch)
     calls, verdicts = summary_of(run)["judge_calls"], verdicts_of(run)
