@@ -16,6 +16,7 @@ from rlhfcomp.methods.kl_search import CHECK_REPLIES, OUT_OF_REACH, TARGET_SHARE
 from rlhfcomp.methods.verdict_tr.adapter import LoraSpace
 from rlhfcomp.methods.verdict_tr.background import in_background
 from rlhfcomp.methods.verdict_tr.belief import Gradient, GradientBelief, Observations, centre, group_sums, least_squares
+from rlhfcomp.methods.verdict_tr.best_length import best_length, scale_to_reach
 from rlhfcomp.methods.verdict_tr.gradients import Differentiator, prompt_tokens_for
 from rlhfcomp.methods.verdict_tr.judge_model import JudgeModel, Prediction
 from rlhfcomp.methods.verdict_tr.soundness import Soundness, less_repetition
@@ -151,8 +152,8 @@ class VerdictTR(Method):
             state = replace(state, reach=next_reach(state.reach, state.kl, allowed, improving, bool(fault)))
         ceiling = math.sqrt(2 * (state.reach or allowed))
         least_radius = ceiling / math.sqrt(rounds_left)
-        measures_curvature = self._finds_its_strength if self._settings.curvature is None else self._settings.curvature
-        if measures_curvature and (peak := line.peak()) < ceiling:
+        peak = min(line.peak(), math.sqrt(2 * self._kl_at_best_length(own, state.kl)))
+        if self._measures_curvature and peak < ceiling:
             ceiling, record["peak_kl"] = peak, peak**2 / 2
         if rounds_left == 1:  # Earlier rounds explore, since verdicts on new replies are the best evidence.
             ceiling *= math.sqrt(earned_share(judge_model.evidence, not self._finds_its_strength))
@@ -193,6 +194,17 @@ class VerdictTR(Method):
         some = evenly_spaced(own, count)
         hidden, at_start = (trace_of(policy.teacher_force(some, one), "hidden") for one in (edit, self._origin))
         return policy.head.kl(hidden, at_start).sum().item() / len(some)
+
+    def _kl_at_best_length(self, replies: Sequence[Reply], kl: float) -> float:
+        """The KL at which the adapter that wrote these replies, and has `kl`, would reach the best length."""
+        if (at_start := self._start.log_length) is None or not (kl and self._source.samples):
+            return math.inf
+        best = best_length(Observations.joined(self._belief.rounds), at_start)
+        return math.inf if best is None else kl * scale_to_reach(best, at_start, replies) ** 2
+
+    @property
+    def _measures_curvature(self) -> bool:
+        return self._finds_its_strength if self._settings.curvature is None else self._settings.curvature
 
     @cached_property
     def _tone(self) -> Tensor:
@@ -302,12 +314,12 @@ class VerdictTR(Method):
         is_far = self._state.kl < _FAR_FROM_THE_LIMIT * start.allowance
         faults: list[str] = []
 
-        def retreat_if_unsound(sample: Sequence[Reply], kl: float) -> float | None:
+        def retreat_if_too_far(sample: Sequence[Reply], kl: float) -> float | None:
             guarded = self._finds_its_strength and kl > ALWAYS_ALLOWED
-            if not (guarded and start.text and (fault := Soundness.of(sample).fault_beside(start.text))):
-                return None
-            faults.append(fault)
-            return RETREAT * kl
+            if guarded and start.text and (fault := Soundness.of(sample).fault_beside(start.text)):
+                faults.append(fault)
+                return RETREAT * kl
+            return peak if self._measures_curvature and (peak := self._kl_at_best_length(sample, kl)) < kl else None
 
         scale, kl = 0.0, 0.0
         if self._state.kl:
@@ -320,7 +332,7 @@ class VerdictTR(Method):
                 target_kl=self._state.kl * (_LOOSE_AIM if is_far and self._finds_its_strength else 1),
                 replies=_FEW_CHECK_REPLIES if is_far else replies,
                 reference=self._origin,
-                lower_target=retreat_if_unsound,
+                lower_target=retreat_if_too_far,
             )
         edit = self._space.edit(scale * theta)
         if self._space.origin:  # That KL was from the distilled hint, and `max_kl` is from the base model.
