@@ -30,6 +30,7 @@ def hub(tmp_path_factory):
     folder = tmp_path_factory.mktemp("hub")
     save_tiny_model(folder / "openai-community/gpt2", "gpt2", chat_template=None)
     save_tiny_model(folder / "distilbert/distilgpt2", "gpt2", chat_template=None)
+    save_tiny_model(folder / "HuggingFaceTB/SmolLM2-135M-Instruct")
     save_tiny_model(folder / "MY_MODEL")
     save_classifier(folder / SENTIMENT, "llama", ["NEGATIVE", "POSITIVE"])
     save_classifier(folder / "facebook/bart-large-mnli", "bart", ["contradiction", "neutral", "entailment"], **BART)
@@ -54,8 +55,6 @@ def run_command(line):
         line = line.replace("recipes/", shlex.quote(f"{ROOT}/recipes/"))
     program, command, *flags = shlex.split(line)
     keys = SMALL if command == "tune" else {}
-    if "--budget.judge_calls" in flags:  # The tutorial extends its run.
-        flags, keys = flags[: flags.index("--budget.judge_calls")], keys | {"budget.judge_calls": 32}
     small = [str(word) for key, value in keys.items() for word in (f"--{key}", value)]
     assert program == "rlhfcomp" and main([command, *flags, *small]) == 0, line
 
