@@ -1,7 +1,7 @@
 """Hints: the first round's verdicts say which to keep, and those make a teacher for the adapter.
 
-A model obeys a hint only some of the time, so the teacher is helped in two ways. A chat model sees the hinted replies
-that won, as earlier turns. And the hint's effect is amplified, as in classifier-free guidance:
+A model obeys a hint only some of the time, so the teacher is helped in two ways. Where replies are right or wrong,
+a chat model sees the right ones as earlier turns. And the hint's effect is amplified, as in classifier-free guidance:
 
     teacher's logits = hinted + guidance · (hinted - plain)
 """
@@ -13,6 +13,7 @@ from typing import Self
 import torch
 
 from rlhfcomp.data.records import Message, Prompt
+from rlhfcomp.judges.protocol import Verdict
 from rlhfcomp.methods.verdict_tr.belief import advantages_of
 from rlhfcomp.methods.verdict_tr.trust_region import StepTest
 from rlhfcomp.methods.verdict_tr.verdicts import GROUPS_TO_JUDGE_A_HINT, RoundReplies, Verdicts
@@ -26,6 +27,9 @@ from rlhfcomp.progress import say
 _GUIDANCE = 0.3
 """At 1, replies began to loop."""
 _MOST_EXAMPLES, _MOST_EXAMPLE_TOKENS = 4, 512
+_TIES = 0.3
+"""A right-or-wrong judge ties a third of a group of four's pairs, or more. Under any other judge a winner may only be
+the least bad reply, and such examples weakened the hint."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,9 @@ class Teacher:
         if advantages[hinted].sum() < 0:
             return cls(policy, "\n".join(kept))
         winners = [drawn.replies[i] for i in sorted(hinted, key=lambda i: -advantages[i]) if advantages[i] > 0]
-        return cls(policy, "\n".join(kept), _GUIDANCE, _as_turns(policy, winners) if policy.template.is_chat else ())
+        is_right_or_wrong = sum(verdict == Verdict.TIE for *_, verdict in verdicts) >= _TIES * len(verdicts)
+        examples = _as_turns(policy, winners) if is_right_or_wrong and policy.template.is_chat else ()
+        return cls(policy, "\n".join(kept), _GUIDANCE, examples)
 
     def prompt_for(self, prompt: Prompt) -> Prompt:
         """The examples are left out where the model's window has no room for them."""

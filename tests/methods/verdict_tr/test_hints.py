@@ -197,11 +197,11 @@ def test_a_hint_that_is_obeyed_at_times_is_amplified(tmp_path):
     assert share_with_a_dollar(merged(model, tmp_path))[0] > obeyed + 0.15
 
 
-@pytest.mark.parametrize("hinted_reply_wins", [True, False])
-def test_the_teacher_sees_the_finished_winners_of_a_hint_that_did_not_lose(hinted_reply_wins):
+@pytest.mark.parametrize(("hinted_reply_wins", "some_tie"), [(True, True), (False, True), (True, False)])
+def test_the_teacher_sees_the_finished_winners_where_replies_are_right_or_wrong(hinted_reply_wins, some_tie):
     policy = tiny_policy()
     encode = policy.template.tokenizer.encode
-    # Each prompt has a plain reply and then a hinted one. The second hinted reply is cut off, and the third ties.
+    # Each prompt has a plain reply and then a hinted one. The second hinted reply is cut off.
     written = [(PROMPTS[place // 2], word, place != 3) for place, word in enumerate(WORDS)]
     replies = [
         policy.reply_of(Prompt.from_text(prompt), (*encode(word, add_special_tokens=False), *[3] * ends))
@@ -209,11 +209,11 @@ def test_the_teacher_sees_the_finished_winners_of_a_hint_that_did_not_lose(hinte
     ]
     drawn = RoundReplies(replies, 2, [0] * 6, [0, 1] * 3, range(3))
     verdict = Verdict.SECOND if hinted_reply_wins else Verdict.FIRST
-    verdicts = [(0, 1, verdict), (2, 3, verdict), (4, 5, Verdict.TIE)]
+    verdicts = [(0, 1, verdict), (2, 3, verdict), (4, 5, Verdict.TIE if some_tie else verdict)]
 
     teacher = Teacher.from_trial(policy, ["Total"], ["Total"], drawn, verdicts)
     turns = [(turn.role, turn.content.strip()) for turn in teacher.prompt_for(Prompt.from_text("Next")).messages]
-    examples = [("user", PROMPTS[0]), ("assistant", "dog")] * hinted_reply_wins
+    examples = [("user", PROMPTS[0]), ("assistant", "dog")] * (hinted_reply_wins and some_tie)
     assert turns == [("system", "Total"), *examples, ("user", "Next")]
     assert bool(teacher.guidance) == hinted_reply_wins
 
