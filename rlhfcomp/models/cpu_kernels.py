@@ -28,12 +28,12 @@ _MOST_KEYS = 512
 class PackedWeights:
     """Linear layers that run in oneDNN, forwards and backwards. In float32, torch's own choice can be half as fast.
 
-    The first layers' weights are also laid out for it once, and not at every call. They are copied at their first use,
-    and must not change afterwards. No weight gets a gradient.
+    The last layers run most often, so their weights are also laid out for it once, and not at every call. They are
+    copied at their first use, and must not change afterwards. No weight gets a gradient.
     """
 
     def __init__(self, model: PreTrainedModel, *more: nn.Module) -> None:
-        self._layers = [layer for layer in dict.fromkeys([*model.modules(), *more]) if _can_be_packed(layer)]
+        self._layers = [layer for layer in dict.fromkeys([*model.modules(), *more]) if _can_be_packed(layer)][::-1]
         totals = accumulate(layer.get_parameter("weight").nbytes for layer in self._layers)
         self._to_pack = {
             layer for layer, total in zip(self._layers, totals, strict=True) if total <= _MOST_PACKED_BYTES
