@@ -16,6 +16,7 @@ long replies its second gate tracks the position. A bias on the stop tokens thro
 reply ends, which the gradient of hundreds of tokens would hide in its noise.
 """
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Self
@@ -51,6 +52,7 @@ _TOKENS_FOR_THE_POSITION = 8192
 """On SmolLM2, the position gate's correlation with the truth was 0.55 from 8 long replies, and 0.78 from 32."""
 _POSITION_OFFSET = 16
 """This keeps a reply's first few tokens from dominating the logarithm of the position."""
+_OPTIONAL = ("final_gain", "stop_weights", "position_line")
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,8 @@ class LoraSpace:
     """For each layer: (outputs, gates), the LoRA's B at θ = 0. It holds a distilled hint, and is empty without one."""
     stop_weights: Tensor | None = None
     """The weights for a `token_bias` that favours stop tokens. Only long replies have them."""
+    position_line: Tensor | None = None
+    """(2,): the second gate over the first is about [0] · (log(position + `_POSITION_OFFSET`) - [1])."""
 
     @property
     def dim(self) -> int:
@@ -99,11 +103,22 @@ class LoraSpace:
             theta[-self._sizes()[-1] :].view(len(axes), -1)[:, gate] = torch.linalg.solve(axes.cpu(), vector)
         return theta
 
+    def stop_biases(self, pivot: float | None) -> Tensor:
+        """(k, dim): directions that steer where a reply ends, by a constant bias and by one that grows with position.
+
+        Given a `pivot`, they form one direction, which holds back an end before that position and favours one after it.
+        """
+        assert self.stop_weights is not None
+        constant, growing = both = torch.stack([self.token_bias(self.stop_weights, gate) for gate in (0, 1)])
+        if pivot is None or self.position_line is None:
+            return both
+        slope, middle = self.position_line
+        return (growing - slope * (math.log(pivot + _POSITION_OFFSET) - middle) * constant)[None]
+
     def tensors(self) -> dict[str, Tensor]:
         sections = {"gates": self.gates, "axes": self.axes, "origin": self.origin}
         tensors = {f"{name}/{layer}": value for name, section in sections.items() for layer, value in section.items()}
-        optional = {"final_gain": self.final_gain, "stop_weights": self.stop_weights}
-        return tensors | {name: value for name, value in optional.items() if value is not None}
+        return tensors | {name: value for name in _OPTIONAL if (value := getattr(self, name)) is not None}
 
     @classmethod
     def from_tensors(
@@ -113,7 +128,7 @@ class LoraSpace:
             {layer: tensors[key].to(device) for layer in layers if (key := f"{name}/{layer}") in tensors}
             for name in ("gates", "axes", "origin")
         )
-        return cls(gates, axes, changes_cache, tensors.get("final_gain"), origin, tensors.get("stop_weights"))
+        return cls(gates, axes, changes_cache, origin=origin, **{name: tensors.get(name) for name in _OPTIONAL})
 
     def _sizes(self) -> list[int]:
         return [axes.shape[1] * len(self.gates[layer]) for layer, axes in self.axes.items()]
@@ -137,20 +152,20 @@ def calibrate_space(
     are_long = lengths_of(replies).float().mean() >= _LONG_REPLY
     steers_ending = readout and policy.template.stop_ids and are_long and rank >= _MIN_RANK_TO_STEER_ENDING
     some = evenly_spaced(replies, replies_with(_TOKENS_TO_READ, replies, _LEAST_REPLIES_TO_READ, len(replies)))
-    gates, axes, origin = {}, {}, {}
+    gates, axes, origin, position_line = {}, {}, {}, None
     for layer, inputs, grads in activations(differentiator, some, hint):
         holds_bias = readout is not None and layer == readout.layer
         generator = seeded(seed, "learned", layer)
         gates[layer] = _principal_gates(inputs, rank, holds_bias, generator)
         axes[layer] = _principal_axes(grads, holds_bias, generator)
         if holds_bias and steers_ending:
-            gates[layer] = _with_second_gate(gates[layer], _position_gate(policy, layer, replies, hint), inputs)
+            gates[layer], position_line = _with_position_gate(gates[layer], policy, layer, replies, hint)
         if change := hint.layers.get(layer):
             gates[layer], origin[layer] = _with_gates_of(change, gates[layer], inputs)
         axes[layer] = with_unit_energy(axes[layer], gates[layer], inputs, grads)
     gain = readout.gain.cpu() if readout else None
     stop_weights = _stop_weights(policy, replies) if steers_ending else None
-    return LoraSpace(gates, axes, differentiator.changes_cache, gain, origin, stop_weights)
+    return LoraSpace(gates, axes, differentiator.changes_cache, gain, origin, stop_weights, position_line)
 
 
 def activations(
@@ -222,18 +237,17 @@ def _with_gates_of(change: LowRank, gates: Tensor, inputs: Tensor) -> tuple[Tens
     return torch.cat([gates[:kept], change.down * scales[:, None]]), pad(change.up[0] / scales, (kept, 0))
 
 
-def _position_gate(policy: Policy, layer: str, replies: Sequence[Reply], edit: Edit) -> Tensor:
-    """(1, inputs): a gate that tracks the logarithm of a token's position in its reply."""
+def _with_position_gate(
+    gates: Tensor, policy: Policy, layer: str, replies: Sequence[Reply], edit: Edit
+) -> tuple[Tensor, Tensor]:
+    """Insert a second gate, as strong as the first, that tracks a token's position. Also returns `position_line`."""
     some = evenly_spaced(replies, replies_with(_TOKENS_FOR_THE_POSITION, replies, 1, len(replies)))
     inputs = trace_of(policy.teacher_force(some, edit, {"input": Tap(layer, "input")}), "input").float()
     targets = torch.cat([torch.arange(len(reply.tokens)) + _POSITION_OFFSET for reply in some]).log()[:, None]
-    return ridge_regression(inputs, targets - targets.mean())
-
-
-def _with_second_gate(gates: Tensor, gate: Tensor, inputs: Tensor) -> Tensor:
-    """Insert `gate`, as strong as the first gate. The last one makes room for it."""
-    gate = gate.to(gates)
-    return torch.cat([gates[:1], gate * (inputs @ gates[0]).norm() / (inputs @ gate.T).norm(), gates[1:-1]])
+    gate, first = ridge_regression(inputs, targets - targets.mean()), inputs @ gates[0].cpu()
+    scale = first.norm() / (inputs @ gate.T).norm()
+    line = torch.stack([scale / first.mean(), targets.mean()])
+    return torch.cat([gates[:1], (scale * gate).to(gates), gates[1:-1]]), line
 
 
 def _stop_weights(policy: Policy, replies: Sequence[Reply]) -> Tensor:

@@ -16,7 +16,7 @@ from rlhfcomp.methods.kl_search import CHECK_REPLIES, OUT_OF_REACH, TARGET_SHARE
 from rlhfcomp.methods.verdict_tr.adapter import LoraSpace
 from rlhfcomp.methods.verdict_tr.background import in_background
 from rlhfcomp.methods.verdict_tr.belief import Gradient, GradientBelief, Observations, centre, group_sums, least_squares
-from rlhfcomp.methods.verdict_tr.best_length import best_length, scale_to_reach
+from rlhfcomp.methods.verdict_tr.best_length import BestLength
 from rlhfcomp.methods.verdict_tr.gradients import Differentiator, prompt_tokens_for
 from rlhfcomp.methods.verdict_tr.judge_model import JudgeModel, Prediction
 from rlhfcomp.methods.verdict_tr.soundness import Soundness, less_repetition
@@ -152,7 +152,7 @@ class VerdictTR(Method):
             state = replace(state, reach=next_reach(state.reach, state.kl, allowed, improving, bool(fault)))
         ceiling = math.sqrt(2 * (state.reach or allowed))
         least_radius = ceiling / math.sqrt(rounds_left)
-        peak = min(line.peak(), math.sqrt(2 * self._kl_at_best_length(own, state.kl)))
+        peak = min(line.peak(), math.sqrt(2 * self._kl_at_best_length(kept, own, state.kl)))
         if self._measures_curvature and peak < ceiling:
             ceiling, record["peak_kl"] = peak, peak**2 / 2
         if rounds_left == 1:  # Earlier rounds explore, since verdicts on new replies are the best evidence.
@@ -195,12 +195,13 @@ class VerdictTR(Method):
         hidden, at_start = (trace_of(policy.teacher_force(some, one), "hidden") for one in (edit, self._origin))
         return policy.head.kl(hidden, at_start).sum().item() / len(some)
 
-    def _kl_at_best_length(self, replies: Sequence[Reply], kl: float) -> float:
+    def _best_length(self, kept: Observations) -> BestLength | None:
+        at_start = self._start.log_length
+        return BestLength.of(kept, at_start) if at_start is not None and self._source.samples else None
+
+    def _kl_at_best_length(self, kept: Observations, replies: Sequence[Reply], kl: float) -> float:
         """The KL at which the adapter that wrote these replies, and has `kl`, would reach the best length."""
-        if (at_start := self._start.log_length) is None or not (kl and self._source.samples):
-            return math.inf
-        best = best_length(Observations.joined(self._belief.rounds), at_start)
-        return math.inf if best is None else kl * scale_to_reach(best, at_start, replies) ** 2
+        return kl * best.scale_for(replies) ** 2 if kl and (best := self._best_length(kept)) else math.inf
 
     @property
     def _measures_curvature(self) -> bool:
@@ -232,10 +233,9 @@ class VerdictTR(Method):
             predicted = judge_model.predict(kept, products)
             labels, guess = torch.where(kept.judged, labels, predicted.rewards), self._token_bias(predicted, kept)
         labels = less_repetition(labels, kept, penalty)
-        if (stop := self._space.stop_weights) is not None:
-            guess = guess + least_squares(
-                torch.stack([self._space.token_bias(stop, gate) for gate in (0, 1)]), kept, labels
-            )
+        if self._space.stop_weights is not None:
+            best = self._best_length(kept)
+            guess = guess + least_squares(self._space.stop_biases(best and best.pivot), kept, labels)
         return self._belief.fit(kept, products, labels, guess)
 
     def _token_bias(self, predicted: Prediction, kept: Observations) -> Tensor:
@@ -319,7 +319,8 @@ class VerdictTR(Method):
             if guarded and start.text and (fault := Soundness.of(sample).fault_beside(start.text)):
                 faults.append(fault)
                 return RETREAT * kl
-            return peak if self._measures_curvature and (peak := self._kl_at_best_length(sample, kl)) < kl else None
+            peak = self._kl_at_best_length(Observations.joined(self._belief.rounds), sample, kl)
+            return peak if self._measures_curvature and peak < kl else None
 
         scale, kl = 0.0, 0.0
         if self._state.kl:
