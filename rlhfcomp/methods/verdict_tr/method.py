@@ -235,7 +235,7 @@ class VerdictTR(Method):
         labels = less_repetition(labels, kept, penalty)
         if self._space.stop_weights is not None:
             best = self._best_length(kept)
-            guess = guess + least_squares(self._space.stop_biases(best and best.pivot), kept, labels)
+            guess = guess + least_squares(self._space.stop_biases(best.pivot if best else None), kept, labels)
         return self._belief.fit(kept, products, labels, guess)
 
     def _token_bias(self, predicted: Prediction, kept: Observations) -> Tensor:
