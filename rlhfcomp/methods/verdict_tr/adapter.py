@@ -16,7 +16,6 @@ long replies its second gate tracks the position. A bias on the stop tokens thro
 reply ends, which the gradient of hundreds of tokens would hide in its noise.
 """
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Self
@@ -31,7 +30,7 @@ from rlhfcomp.methods.verdict_tr.gradients import Differentiator
 from rlhfcomp.models.hooks import Tap, recording, skipping
 from rlhfcomp.policy.edits import BASE, Edit, LowRank
 from rlhfcomp.policy.policy import Policy
-from rlhfcomp.policy.replies import Activations, Reply, evenly_spaced, lengths_of, replies_with, tokens_of, trace_of
+from rlhfcomp.policy.replies import Activations, Reply, evenly_spaced, lengths_of, replies_with, tokens_of
 from rlhfcomp.seeds import seeded
 
 # The constants in this file are choices, made on the judges in benchmarks/preferences/development.py.
@@ -48,11 +47,8 @@ _LONG_REPLY = 64
 """The mean number of tokens from which the adapter steers where replies end."""
 _MIN_RANK_TO_STEER_ENDING = 4
 """The ending takes two gates, and a hint may take half of all the gates."""
-_TOKENS_FOR_THE_POSITION = 8192
-"""On SmolLM2, the position gate's correlation with the truth was 0.55 from 8 long replies, and 0.78 from 32."""
 _POSITION_OFFSET = 16
 """This keeps a reply's first few tokens from dominating the logarithm of the position."""
-_OPTIONAL = ("final_gain", "stop_weights", "position_line")
 
 
 @dataclass(frozen=True)
@@ -70,8 +66,6 @@ class LoraSpace:
     """For each layer: (outputs, gates), the LoRA's B at θ = 0. It holds a distilled hint, and is empty without one."""
     stop_weights: Tensor | None = None
     """The weights for a `token_bias` that favours stop tokens. Only long replies have them."""
-    position_line: Tensor | None = None
-    """(2,): the second gate over the first is about [0] · (log(position + `_POSITION_OFFSET`) - [1])."""
 
     @property
     def dim(self) -> int:
@@ -103,22 +97,11 @@ class LoraSpace:
             theta[-self._sizes()[-1] :].view(len(axes), -1)[:, gate] = torch.linalg.solve(axes.cpu(), vector)
         return theta
 
-    def stop_biases(self, pivot: float | None) -> Tensor:
-        """(k, dim): directions that steer where a reply ends, by a constant bias and by one that grows with position.
-
-        Given a `pivot`, they form one direction, which holds back an end before that position and favours one after it.
-        """
-        assert self.stop_weights is not None
-        constant, growing = both = torch.stack([self.token_bias(self.stop_weights, gate) for gate in (0, 1)])
-        if pivot is None or self.position_line is None:
-            return both
-        slope, middle = self.position_line
-        return (growing - slope * (math.log(pivot + _POSITION_OFFSET) - middle) * constant)[None]
-
     def tensors(self) -> dict[str, Tensor]:
         sections = {"gates": self.gates, "axes": self.axes, "origin": self.origin}
         tensors = {f"{name}/{layer}": value for name, section in sections.items() for layer, value in section.items()}
-        return tensors | {name: value for name in _OPTIONAL if (value := getattr(self, name)) is not None}
+        optional = {"final_gain": self.final_gain, "stop_weights": self.stop_weights}
+        return tensors | {name: value for name, value in optional.items() if value is not None}
 
     @classmethod
     def from_tensors(
@@ -128,7 +111,7 @@ class LoraSpace:
             {layer: tensors[key].to(device) for layer in layers if (key := f"{name}/{layer}") in tensors}
             for name in ("gates", "axes", "origin")
         )
-        return cls(gates, axes, changes_cache, origin=origin, **{name: tensors.get(name) for name in _OPTIONAL})
+        return cls(gates, axes, changes_cache, tensors.get("final_gain"), origin, tensors.get("stop_weights"))
 
     def _sizes(self) -> list[int]:
         return [axes.shape[1] * len(self.gates[layer]) for layer, axes in self.axes.items()]
@@ -151,21 +134,22 @@ def calibrate_space(
         readout = None
     are_long = lengths_of(replies).float().mean() >= _LONG_REPLY
     steers_ending = readout and policy.template.stop_ids and are_long and rank >= _MIN_RANK_TO_STEER_ENDING
-    some = evenly_spaced(replies, replies_with(_TOKENS_TO_READ, replies, _LEAST_REPLIES_TO_READ, len(replies)))
-    gates, axes, origin, position_line = {}, {}, {}, None
-    for layer, inputs, grads in activations(differentiator, some, hint):
+    replies = evenly_spaced(replies, replies_with(_TOKENS_TO_READ, replies, _LEAST_REPLIES_TO_READ, len(replies)))
+    gates, axes, origin = {}, {}, {}
+    for layer, inputs, grads in activations(differentiator, replies, hint):
         holds_bias = readout is not None and layer == readout.layer
         generator = seeded(seed, "learned", layer)
         gates[layer] = _principal_gates(inputs, rank, holds_bias, generator)
         axes[layer] = _principal_axes(grads, holds_bias, generator)
         if holds_bias and steers_ending:
-            gates[layer], position_line = _with_position_gate(gates[layer], policy, layer, replies, hint)
+            positions = torch.cat([differentiator.positions(reply)[:: _stride(replies)] for reply in replies])
+            gates[layer] = _with_position_gate(gates[layer], inputs, positions)
         if change := hint.layers.get(layer):
             gates[layer], origin[layer] = _with_gates_of(change, gates[layer], inputs)
         axes[layer] = with_unit_energy(axes[layer], gates[layer], inputs, grads)
     gain = readout.gain.cpu() if readout else None
     stop_weights = _stop_weights(policy, replies) if steers_ending else None
-    return LoraSpace(gates, axes, differentiator.changes_cache, gain, origin, stop_weights, position_line)
+    return LoraSpace(gates, axes, differentiator.changes_cache, gain, origin, stop_weights)
 
 
 def activations(
@@ -237,17 +221,12 @@ def _with_gates_of(change: LowRank, gates: Tensor, inputs: Tensor) -> tuple[Tens
     return torch.cat([gates[:kept], change.down * scales[:, None]]), pad(change.up[0] / scales, (kept, 0))
 
 
-def _with_position_gate(
-    gates: Tensor, policy: Policy, layer: str, replies: Sequence[Reply], edit: Edit
-) -> tuple[Tensor, Tensor]:
-    """Insert a second gate, as strong as the first, that tracks a token's position. Also returns `position_line`."""
-    some = evenly_spaced(replies, replies_with(_TOKENS_FOR_THE_POSITION, replies, 1, len(replies)))
-    inputs = trace_of(policy.teacher_force(some, edit, {"input": Tap(layer, "input")}), "input").float()
-    targets = torch.cat([torch.arange(len(reply.tokens)) + _POSITION_OFFSET for reply in some]).log()[:, None]
-    gate, first = ridge_regression(inputs, targets - targets.mean()), inputs @ gates[0].cpu()
-    scale = first.norm() / (inputs @ gate.T).norm()
-    line = torch.stack([scale / first.mean(), targets.mean()])
-    return torch.cat([gates[:1], (scale * gate).to(gates), gates[1:-1]]), line
+def _with_position_gate(gates: Tensor, inputs: Tensor, positions: Tensor) -> Tensor:
+    """Insert a second gate that tracks the token's position in its reply, and is as strong as the first gate."""
+    targets = (positions.clamp(min=0) + _POSITION_OFFSET).log().to(inputs)[:, None]
+    gate = ridge_regression(inputs, targets - targets.mean())
+    gate *= (inputs @ gates[0]).norm() / (inputs @ gate.T).norm()
+    return torch.cat([gates[:1], gate, gates[1:-1]])
 
 
 def _stop_weights(policy: Policy, replies: Sequence[Reply]) -> Tensor:

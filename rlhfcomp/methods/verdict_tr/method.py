@@ -16,7 +16,6 @@ from rlhfcomp.methods.kl_search import CHECK_REPLIES, OUT_OF_REACH, TARGET_SHARE
 from rlhfcomp.methods.verdict_tr.adapter import LoraSpace
 from rlhfcomp.methods.verdict_tr.background import in_background
 from rlhfcomp.methods.verdict_tr.belief import Gradient, GradientBelief, Observations, centre, group_sums, least_squares
-from rlhfcomp.methods.verdict_tr.best_length import BestLength
 from rlhfcomp.methods.verdict_tr.gradients import Differentiator, prompt_tokens_for
 from rlhfcomp.methods.verdict_tr.judge_model import JudgeModel, Prediction
 from rlhfcomp.methods.verdict_tr.soundness import Soundness, less_repetition
@@ -152,8 +151,8 @@ class VerdictTR(Method):
             state = replace(state, reach=next_reach(state.reach, state.kl, allowed, improving, bool(fault)))
         ceiling = math.sqrt(2 * (state.reach or allowed))
         least_radius = ceiling / math.sqrt(rounds_left)
-        peak = min(line.peak(), math.sqrt(2 * self._kl_at_best_length(kept, own, state.kl)))
-        if self._measures_curvature and peak < ceiling:
+        measures_curvature = self._finds_its_strength if self._settings.curvature is None else self._settings.curvature
+        if measures_curvature and (peak := line.peak()) < ceiling:
             ceiling, record["peak_kl"] = peak, peak**2 / 2
         if rounds_left == 1:  # Earlier rounds explore, since verdicts on new replies are the best evidence.
             ceiling *= math.sqrt(earned_share(judge_model.evidence, not self._finds_its_strength))
@@ -195,18 +194,6 @@ class VerdictTR(Method):
         hidden, at_start = (trace_of(policy.teacher_force(some, one), "hidden") for one in (edit, self._origin))
         return policy.head.kl(hidden, at_start).sum().item() / len(some)
 
-    def _best_length(self, kept: Observations) -> BestLength | None:
-        at_start = self._start.log_length
-        return BestLength.of(kept, at_start) if at_start is not None and self._source.samples else None
-
-    def _kl_at_best_length(self, kept: Observations, replies: Sequence[Reply], kl: float) -> float:
-        """The KL at which the adapter that wrote these replies, and has `kl`, would reach the best length."""
-        return kl * best.scale_for(replies) ** 2 if kl and (best := self._best_length(kept)) else math.inf
-
-    @property
-    def _measures_curvature(self) -> bool:
-        return self._finds_its_strength if self._settings.curvature is None else self._settings.curvature
-
     @cached_property
     def _tone(self) -> Tensor:
         return tone_directions(self._inputs.policy)
@@ -233,9 +220,10 @@ class VerdictTR(Method):
             predicted = judge_model.predict(kept, products)
             labels, guess = torch.where(kept.judged, labels, predicted.rewards), self._token_bias(predicted, kept)
         labels = less_repetition(labels, kept, penalty)
-        if self._space.stop_weights is not None:
-            best = self._best_length(kept)
-            guess = guess + least_squares(self._space.stop_biases(best.pivot if best else None), kept, labels)
+        if (stop := self._space.stop_weights) is not None:
+            guess = guess + least_squares(
+                torch.stack([self._space.token_bias(stop, gate) for gate in (0, 1)]), kept, labels
+            )
         return self._belief.fit(kept, products, labels, guess)
 
     def _token_bias(self, predicted: Prediction, kept: Observations) -> Tensor:
@@ -314,13 +302,12 @@ class VerdictTR(Method):
         is_far = self._state.kl < _FAR_FROM_THE_LIMIT * start.allowance
         faults: list[str] = []
 
-        def retreat_if_too_far(sample: Sequence[Reply], kl: float) -> float | None:
+        def retreat_if_unsound(sample: Sequence[Reply], kl: float) -> float | None:
             guarded = self._finds_its_strength and kl > ALWAYS_ALLOWED
-            if guarded and start.text and (fault := Soundness.of(sample).fault_beside(start.text)):
-                faults.append(fault)
-                return RETREAT * kl
-            peak = self._kl_at_best_length(Observations.joined(self._belief.rounds), sample, kl)
-            return peak if self._measures_curvature and peak < kl else None
+            if not (guarded and start.text and (fault := Soundness.of(sample).fault_beside(start.text))):
+                return None
+            faults.append(fault)
+            return RETREAT * kl
 
         scale, kl = 0.0, 0.0
         if self._state.kl:
@@ -333,7 +320,7 @@ class VerdictTR(Method):
                 target_kl=self._state.kl * (_LOOSE_AIM if is_far and self._finds_its_strength else 1),
                 replies=_FEW_CHECK_REPLIES if is_far else replies,
                 reference=self._origin,
-                lower_target=retreat_if_too_far,
+                lower_target=retreat_if_unsound,
             )
         edit = self._space.edit(scale * theta)
         if self._space.origin:  # That KL was from the distilled hint, and `max_kl` is from the base model.

@@ -16,7 +16,6 @@ from rlhfcomp.methods.verdict_tr.soundness import Soundness
 from rlhfcomp.methods.verdict_tr.trust_region import default_ceiling
 from rlhfcomp.methods.verdict_tr.verdicts import RoundReplies, VerdictSource
 from rlhfcomp.policy.edits import BASE
-from rlhfcomp.policy.replies import lengths_of
 from rlhfcomp.progress import say
 
 _HINT_HEADROOM = 1.5
@@ -34,8 +33,6 @@ class Start:
     """The soundness of the start's own replies. None for a file of pairs, and for a run that began before format 4."""
     hint_win_rates: Mapping[str, float] = field(default_factory=dict)
     hints_kept: Sequence[str] = ()
-    log_length: float | None = None
-    """The mean logarithm of the length of the start's replies, if the adapter steers where they end."""
 
     def record(self) -> dict[str, Any]:
         return {"start": asdict(self)}
@@ -77,8 +74,7 @@ def find_start(
     else:
         allowance = max(max_kl - hint_kl, (1 - HINT_SHARE) * max_kl)
     text = hint.text if hint else Soundness.of(replies) if source.samples else None
-    log_length = None if space.stop_weights is None else lengths_of(replies).double().log().mean().item()
-    return space, Start(max_kl, allowance, text, rates, kept, log_length)
+    return space, Start(max_kl, allowance, text, rates, kept)
 
 
 def _say_how_long(inputs: Inputs, plan: Sequence[Round], first: RoundReplies) -> None:

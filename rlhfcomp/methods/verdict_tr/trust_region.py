@@ -10,7 +10,7 @@ Four things bound the ceiling:
 
 - `max_kl`, or `default_ceiling` if the recipe gives none;
 - the evidence that the verdicts depend on the replies at all (`earned_share`);
-- the peak that the Hessian along θ predicts (`Line`), and for long replies their best length (`best_length.py`);
+- the peak that the Hessian along θ predicts (`Line`);
 - with no `max_kl`, whether fresh verdicts still improve and the text is sound (`next_reach`).
 """
 

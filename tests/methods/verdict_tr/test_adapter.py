@@ -173,18 +173,3 @@ def test_long_replies_get_a_direction_that_favours_stopping_later_in_the_reply(t
     rise = change[late].mean(dim=0) - change[~late].mean(dim=0)
     assert rise.argmax() in policy.template.stop_ids
     assert calibrated()[1].stop_weights is None
-
-
-@torch.no_grad()
-def test_the_bias_on_stopping_changes_its_sign_at_the_pivot(tmp_path):
-    policy = tiny_policy(model=tiny_model().requires_grad_(False), max_new_tokens=96)
-    replies = sample(policy, requests(32))
-    space = calibrate_space(Differentiator(LearnedSettings(), policy), replies, 16, seed=0)
-
-    def mean_rise(pivot):
-        tuned = through_peft(policy.model, space.edit(space.stop_biases(pivot)[0] / 10), tmp_path / str(pivot))
-        rises = [plain_log_softmax(tuned, reply) - plain_log_softmax(policy.model, reply) for reply in replies]
-        return torch.cat([rise[30:50, policy.template.stop_ids] for rise in rises]).mean()
-
-    before, at, after = map(mean_rise, (15, 40, 100))
-    assert before > 2 * abs(at) and after < -2 * abs(at)
