@@ -1,8 +1,13 @@
 import os
+import threading
 from tempfile import TemporaryDirectory
 
 import pytest
 from hypothesis import HealthCheck, settings
+from tqdm import tqdm
+
+# Forked runs would share tqdm's own lock, and one that is killed while holding it would hang all later ones.
+tqdm.set_lock(threading.RLock())
 
 # Set before torch and transformers load. Tiny tensors run fastest on one thread.
 os.environ["HF_HUB_OFFLINE"] = "1"
