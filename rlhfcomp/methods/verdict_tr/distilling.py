@@ -26,12 +26,12 @@ from rlhfcomp.progress import advancing, say
 from rlhfcomp.samplers.requests import PromptStream
 from rlhfcomp.seeds import seeded
 
-# The constants in this file are choices, made on hints for SmolLM2, GPT-2 and Qwen that the benchmark does not report.
+# The constants in this file are choices, made on hints for SmolLM2, GPT-2 and Qwen.
 _HINTED_REPLIES, _OWN_REPLIES = 48, 64
 DISTILLED_REPLIES = _HINTED_REPLIES + _OWN_REPLIES
 _REPLIES_PER_STEP, _REPLIES_FOR_THE_GATES, _REPLIES_FOR_THE_KL = 4, 24, 24
 _MOMENTUM = 0.6
-"""It adds up what the replies have in common, which a batch's own noise would keep small in Polyak's step."""
+"""A batch's noise shortens Polyak's step. Momentum adds up the direction that all batches share."""
 _WIDE_GATES, _GATE_DAMPING = 128, 100.0
 """The damping is in units of the last gate's variance. Whitening the gates further slowed the fit."""
 _LARGEST_FALL = 0.5
@@ -44,11 +44,11 @@ HINT_SHARE = 0.7
 class Distilled:
     edit: Edit
     kl: float
-    """From the base model."""
+    """The KL from the base model."""
     replies: list[Reply]
     """The LoRA wrote these half way through its fit."""
     text: Soundness
-    """That of the base model's replies under the hint."""
+    """The soundness of the base model's replies under the hint."""
 
 
 def distil(inputs: Inputs, differentiator: Differentiator, teacher: Teacher, rank: int) -> Distilled | None:

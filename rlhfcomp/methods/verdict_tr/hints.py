@@ -23,7 +23,7 @@ from rlhfcomp.policy.policy import Policy
 from rlhfcomp.policy.replies import Reply, full_length
 from rlhfcomp.progress import say
 
-# The constants in this file are choices, made on hints for SmolLM2, GPT-2 and Qwen that the benchmark does not report.
+# The constants in this file are choices, made on hints for SmolLM2, GPT-2 and Qwen.
 _GUIDANCE = 0.3
 """At 1, replies began to loop."""
 _MOST_EXAMPLES, _MOST_EXAMPLE_TOKENS = 4, 512
